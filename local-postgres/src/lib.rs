@@ -1,0 +1,1 @@
+//! Private PostgreSQL servers, for `pgchorus dev` and for tests.

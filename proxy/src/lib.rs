@@ -1,0 +1,1 @@
+//! The `pgchorus` program: wire, sessions, node runtime, log, peer links and commands.

@@ -1,0 +1,1 @@
+//! What pgchorus installs in PostgreSQL, and the code that talks to it.
