@@ -1,1 +1,4 @@
 //! The `pgchorus` program: wire, sessions, node runtime, log, peer links and commands.
+
+pub mod config;
+pub mod metrics;

@@ -1,0 +1,134 @@
+//! A node's configuration, loaded from one TOML file and validated.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use protocols::NodeId;
+
+/// Everything a node needs to know. Paths are absolute.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The cluster's id. Peers and databases with another one are refused.
+    pub cluster: String,
+    /// This node, which is also in `nodes`.
+    pub node: Member,
+    pub nodes: Vec<Member>,
+    pub sequencer: NodeId,
+    pub protocol: Protocol,
+    /// Where clients connect.
+    pub listen: SocketAddr,
+    pub peer_listen: SocketAddr,
+    pub http_listen: Option<SocketAddr>,
+    /// Holds the log and spooled writesets.
+    pub data_dir: PathBuf,
+    pub database: Database,
+    pub clients: Clients,
+    pub peers: Peers,
+    pub limits: Limits,
+}
+
+/// One node of the cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// Also the DNS name in the node's peer certificate.
+    pub name: String,
+    pub id: NodeId,
+    pub site: String,
+    /// The node's peer port as `host:port`, as seen from this node.
+    pub address: String,
+}
+
+/// How commits are certified and ordered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    /// One sequencer certifies and orders every commit.
+    #[default]
+    Seq,
+}
+
+/// The PostgreSQL database behind this node.
+#[derive(Clone, Debug)]
+pub struct Database {
+    /// A superuser's login, with exactly one host (TCP or Unix socket) and one port.
+    pub postgres: tokio_postgres::Config,
+    pub name: String,
+    pub tls: Option<DatabaseTls>,
+}
+
+/// TLS to the server, whose certificate must be signed by `ca` and name its host.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DatabaseTls {
+    pub ca: PathBuf,
+}
+
+/// Who may connect as a client, and how.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Clients {
+    pub tls: Option<Identity>,
+    pub require_tls: bool,
+    /// Admits remote clients whom PostgreSQL did not ask for a password.
+    pub allow_unchallenged: bool,
+}
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+/// How links between nodes are protected.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Peers {
+    pub tls: Option<PeerTls>,
+    /// Permits links without TLS beyond loopback.
+    pub allow_plaintext: bool,
+}
+
+/// Mutual TLS between nodes, as PEM files. A node's certificate has its name as a DNS name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PeerTls {
+    pub ca: PathBuf,
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+/// The bounds on what clients may use, and on how long a node waits. Sizes are in bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub max_connections: usize,
+    /// From accepting a connection to the end of its authentication.
+    pub login_timeout: Duration,
+    /// One protocol message from a client that has logged in.
+    pub max_message_size: usize,
+    /// What one transaction may change.
+    pub max_writeset_size: u64,
+    /// How long a commit waits without contact to the sequencer.
+    pub commit_timeout: Duration,
+    /// How long a certified commit waits for its turn on its own node.
+    pub apply_timeout: Duration,
+    /// How long a transaction may block the applier before its backend is terminated.
+    pub blocker_timeout: Duration,
+    /// How long a schema change waits to reserve its tables.
+    pub reserve_timeout: Duration,
+    /// How much log is kept for nodes that are behind.
+    pub max_log_size: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_connections: 2000,
+            login_timeout: Duration::from_secs(60),
+            // PostgreSQL's own bound, so that by default no message is refused that it accepts.
+            max_message_size: 1 << 30,
+            max_writeset_size: 4 << 30,
+            commit_timeout: Duration::from_secs(10),
+            apply_timeout: Duration::from_secs(600),
+            blocker_timeout: Duration::from_secs(5),
+            reserve_timeout: Duration::from_secs(10),
+            max_log_size: 16 << 30,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! What a node counts, for Prometheus.
+
+use std::sync::Arc;
+
+use prometheus::{IntCounter, IntGauge, Registry, Result, TextEncoder};
+
+/// A node's counters and gauges. Exported names start with `pgchorus_`.
+pub struct Metrics {
+    registry: Registry,
+    pub commits: IntCounter,
+    pub conflicts: IntCounter,
+    pub rollbacks_for_applier: IntCounter,
+    pub applied_writesets: IntCounter,
+    pub writesets_submitted: IntCounter,
+    pub peer_messages_sent: IntCounter,
+    pub peer_bytes_sent: IntCounter,
+    pub connections: IntGauge,
+    pub applied_position: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> Result<Arc<Self>> {
+        let registry = Registry::new_custom(Some("pgchorus".to_owned()), None)?;
+        let counter = |name: &str, help: &str| -> Result<IntCounter> {
+            let counter = IntCounter::new(format!("{name}_total"), help)?;
+            registry.register(Box::new(counter.clone()))?;
+            Ok(counter)
+        };
+        let gauge = |name: &str, help: &str| -> Result<IntGauge> {
+            let gauge = IntGauge::new(name, help)?;
+            registry.register(Box::new(gauge.clone()))?;
+            Ok(gauge)
+        };
+        Ok(Arc::new(Self {
+            commits: counter("commits", "Writing transactions of this node that committed")?,
+            conflicts: counter("conflicts", "Transactions of this node that lost certification")?,
+            rollbacks_for_applier: counter(
+                "rollbacks_for_applier",
+                "Transactions rolled back because they blocked the applier",
+            )?,
+            applied_writesets: counter("applied_writesets", "Writesets that the applier applied")?,
+            writesets_submitted: counter(
+                "writesets_submitted",
+                "Writesets submitted for certification",
+            )?,
+            peer_messages_sent: counter("peer_messages_sent", "Messages sent to other nodes")?,
+            peer_bytes_sent: counter("peer_bytes_sent", "Bytes sent to other nodes")?,
+            connections: gauge("connections", "Open client connections")?,
+            applied_position: gauge("applied_position", "The last position committed here")?,
+            registry,
+        }))
+    }
+
+    /// All metrics in Prometheus's text format.
+    pub fn render(&self) -> Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}
