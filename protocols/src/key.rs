@@ -36,6 +36,8 @@ pub enum Since {
     Begin,
     /// PostgreSQL's own locks kept the applier out until commit was requested.
     Commit,
+    /// Earlier claims do not matter. The key only makes later ones lose.
+    Never,
 }
 
 /// The positions that a node had applied at the two moments that [`Since`] names.
@@ -50,6 +52,7 @@ impl Starts {
         match since {
             Since::Begin => self.begin,
             Since::Commit => self.commit,
+            Since::Never => Position::from_raw(u64::MAX),
         }
     }
 }
