@@ -3,3 +3,5 @@
 pub mod config;
 pub mod metrics;
 pub mod tls;
+
+pub mod sql;

@@ -1,0 +1,77 @@
+//! Splits a client's SQL text into statements and says what each may do.
+//!
+//! Nothing here validates SQL: the server does. Valid text is split exactly where the server splits
+//! it, and a statement that is not understood counts as an opaque write.
+
+mod classify;
+mod dialect;
+mod effects;
+mod lexer;
+mod name;
+mod split;
+mod targets;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+pub use dialect::{Dialect, Encoding};
+pub use split::split;
+pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};
+
+/// What the catalog says about names, each as stored there (unquoted, in UTF-8).
+#[derive(Clone, Debug, Default)]
+pub struct Known {
+    /// Functions of `pg_catalog` that write nothing.
+    pub harmless_functions: HashSet<Vec<u8>>,
+    /// Views that may write when read.
+    pub risky_relations: HashSet<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Statement {
+    /// From its leading comments to its semicolon, inclusive. The last one runs to the text's end.
+    pub range: Range<usize>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A query that calls only harmless functions, or SHOW.
+    Read,
+    /// Changes nothing that is replicated, and may depend on being outside a transaction block.
+    /// Malformed transaction control is also here, for the server to reject.
+    Local,
+    /// May write rows. If `opaque`, it runs code that may do anything else as well.
+    Write {
+        opaque: bool,
+    },
+    Copy {
+        opaque: bool,
+    },
+    Begin,
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
+    /// SAVEPOINT, RELEASE or ROLLBACK TO.
+    Savepoint,
+    /// Drops the named prepared statement, or all of them (DEALLOCATE ALL, DISCARD ALL).
+    Deallocate(Option<Vec<u8>>),
+    /// DDL, TRUNCATE or SELECT INTO, on temporary objects too.
+    Schema,
+    /// CREATE INDEX CONCURRENTLY or DROP INDEX CONCURRENTLY.
+    ConcurrentIndex,
+    /// Cannot be replicated.
+    Refused(Refusal),
+}
+
+/// The text of the error that a refused statement gets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub message: &'static str,
+    pub hint: &'static str,
+}

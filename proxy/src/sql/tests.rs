@@ -1,0 +1,1 @@
+//! Tests of splitting, classification and targets.
