@@ -1,1 +1,3 @@
 //! Starts real clusters for the tests and benchmarks.
+
+pub mod wire;
