@@ -9,10 +9,8 @@ use super::lexer::{Class, Lexer, Token};
 pub const MAX_TARGETS: usize = 256;
 
 /// The first words of schema changes, as they are looked for in a DO block.
-const SCHEMA_VERBS: [&str; 10] = [
-    "create", "alter", "drop", "truncate", "grant", "revoke", "comment", "refresh", "reassign",
-    "import",
-];
+const SCHEMA_VERBS: [&str; 9] =
+    ["create", "alter", "drop", "truncate", "grant", "revoke", "refresh", "reassign", "import"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Targets {
@@ -51,7 +49,9 @@ pub fn nested_targets(do_block: &[u8], dialect: Dialect) -> Option<Targets> {
 /// Reads the schema changes in PL/pgSQL code, and in the strings that it may EXECUTE.
 fn read_body(body: &[u8], dialect: Dialect, found: &mut Option<Targets>) {
     let mut read = |lexer: &mut Lexer<'_>| {
-        while lexer.peek().is_some_and(|first| first.is_any(&SCHEMA_VERBS)) {
+        while lexer.peek().is_some_and(|first| first.is_any(&SCHEMA_VERBS))
+            || lexer.clone().eat(&["comment", "on"])
+        {
             let all = found.get_or_insert(Targets { temporary: true, names: Vec::new() });
             all.temporary &= all.read_statement(lexer);
         }

@@ -1,1 +1,0 @@
-//! Tests of splitting, classification and targets.
