@@ -5,3 +5,4 @@ pub mod metrics;
 pub mod tls;
 
 pub mod sql;
+pub mod wire;

@@ -1,0 +1,6 @@
+//! PostgreSQL's wire format: frames kept as bytes, views into them, and the proxy's own messages.
+
+pub mod frame;
+pub mod messages;
+pub mod pipe;
+pub mod view;
