@@ -1,6 +1,7 @@
 //! The `pgchorus` program: wire, sessions, node runtime, log, peer links and commands.
 
 pub mod config;
+pub mod login;
 pub mod metrics;
 pub mod tls;
 

@@ -146,3 +146,78 @@ pub fn is_node(link: &CommonState, name: &str) -> bool {
     };
     ParsedCertificate::try_from(own).and_then(|own| verify_server_name(&own, &name)).is_ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+    use tempfile::TempDir;
+
+    use super::*;
+
+    struct Authority {
+        issuer: CertifiedIssuer<'static, KeyPair>,
+        folder: TempDir,
+    }
+
+    impl Authority {
+        fn new() -> Self {
+            let mut params = CertificateParams::default();
+            params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+            let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap());
+            Self { issuer: issuer.unwrap(), folder: TempDir::new().unwrap() }
+        }
+
+        fn write(&self, name: &str, contents: &str) -> PathBuf {
+            let path = self.folder.path().join(name);
+            std::fs::write(&path, contents).unwrap();
+            path
+        }
+
+        fn issue(&self, name: &str) -> (PathBuf, PathBuf) {
+            let key = KeyPair::generate().unwrap();
+            let params = CertificateParams::new([name.to_owned()]).unwrap();
+            let cert = params.signed_by(&key, &self.issuer).unwrap().pem();
+            let key = self.write(&format!("{name}.key"), &key.serialize_pem());
+            (self.write(&format!("{name}.crt"), &cert), key)
+        }
+
+        fn node(&self, name: &str, trusted: &Self) -> Peers {
+            let (cert, key) = self.issue(name);
+            for_peers(&trusted.write("ca.crt", &trusted.issuer.pem()), &cert, &key).unwrap()
+        }
+    }
+
+    /// Which of n1 and n2 `to` takes its caller for; `None` if either end refuses the link.
+    async fn caller(from: &Peers, to: &Peers, dialled: &str) -> Option<&'static str> {
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let dial = from.connector.connect(node_name(dialled).unwrap(), near);
+        let (_near, far) = tokio::try_join!(dial, to.acceptor.accept(far)).ok()?;
+        ["n1", "n2"].into_iter().find(|name| is_node(far.get_ref().1, name))
+    }
+
+    #[tokio::test]
+    async fn peers_prove_their_cluster_and_their_name() {
+        let (ours, theirs) = (Authority::new(), Authority::new());
+        let (n1, n2) = (ours.node("n1", &ours), ours.node("n2", &ours));
+        let stranger = theirs.node("n2", &ours);
+        assert_eq!(caller(&n2, &n1, "n1").await, Some("n2"));
+        assert_eq!(caller(&n1, &n2, "n2").await, Some("n1"));
+        assert_eq!(caller(&n1, &n2, "n3").await, None);
+        assert_eq!(caller(&stranger, &n1, "n1").await, None);
+        assert_eq!(caller(&n1, &stranger, "n2").await, None);
+    }
+
+    #[test]
+    fn errors_name_the_file_and_quote_none_of_it() {
+        let authority = Authority::new();
+        let ((cert, key), (_, other_key)) = (authority.issue("n1"), authority.issue("n2"));
+        let pem = std::fs::read_to_string(&key).unwrap();
+        let secret = pem.lines().nth(1).unwrap();
+        let joined = authority.write("joined.key", &pem.replacen('\n', "", 1));
+        for bad in [&cert, &other_key, &joined, &authority.folder.path().join("missing.key")] {
+            let error = for_clients(&cert, bad).unwrap_err().to_string();
+            assert!(error.contains(bad.to_str().unwrap()) && !error.contains(secret), "{error}");
+        }
+        assert!(for_database(&key).is_err());
+    }
+}

@@ -1,8 +1,9 @@
 //! Builds the messages that the proxy itself sends. The only module that imports pgwire.
 
-use bytes::{BufMut, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use pgwire::messages::Message;
 use pgwire::messages::response::ErrorResponse;
+use pgwire::messages::startup::{Authentication, SASLInitialResponse, SASLResponse};
 
 use super::frame::{self, Frame};
 
@@ -61,6 +62,33 @@ impl ServerError {
     pub fn encode(&self, out: &mut BytesMut) {
         out.put_slice(self.frame().bytes());
     }
+}
+
+pub fn sasl_offer(mechanisms: &[&str]) -> Frame {
+    login_frame(Authentication::SASL(mechanisms.iter().map(|&name| name.to_owned()).collect()))
+}
+
+pub fn sasl_continue(data: &[u8]) -> Frame {
+    login_frame(Authentication::SASLContinue(Bytes::copy_from_slice(data)))
+}
+
+pub fn sasl_final(data: &[u8]) -> Frame {
+    login_frame(Authentication::SASLFinal(Bytes::copy_from_slice(data)))
+}
+
+pub fn sasl_initial_response(mechanism: &str, data: &[u8]) -> Frame {
+    login_frame(SASLInitialResponse::new(mechanism.to_owned(), Some(Bytes::copy_from_slice(data))))
+}
+
+pub fn sasl_response(data: &[u8]) -> Frame {
+    login_frame(SASLResponse::new(Bytes::copy_from_slice(data)))
+}
+
+fn login_frame<M: Message>(message: M) -> Frame {
+    let mut body = BytesMut::new();
+    // Each of these messages has a tag, and writing it to memory has no way to fail.
+    let _ = message.encode_body(&mut body);
+    Frame::new(M::message_type().unwrap_or_default(), &[&body])
 }
 
 // pgwire's types for the messages below hold their text as UTF-8, and a client's text need not be.

@@ -1,0 +1,260 @@
+//! Everything before AuthenticationOk: who may connect, how, and how many.
+
+mod auth;
+mod client;
+mod failure;
+mod scram;
+mod server;
+mod startup;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+
+use self::auth::Exchange;
+use self::client::{Client, Request};
+use self::failure::Failure;
+use self::server::Address;
+use self::startup::Startup;
+pub use self::stream::Stream;
+use crate::config::{Clients, Config, Database, Limits};
+use crate::metrics::Metrics;
+use crate::tls::{self, TlsError};
+use crate::wire::messages::ServerError;
+
+/// Logins in progress are limited to `max_connections` plus this, so that a pool can open all its
+/// connections at once and cancel requests still find room.
+const SPARE_LOGINS: usize = 64;
+
+/// A configuration that no login could work with.
+#[derive(Debug, thiserror::Error)]
+pub enum GateError {
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error("require_tls is set, but clients are offered no TLS; give a certificate and a key")]
+    NoCertificate,
+    #[error(
+        "the database's host is missing or invalid; give a host name, address or socket folder"
+    )]
+    DatabaseHost,
+    #[error(
+        "PostgreSQL has no TLS on Unix sockets; give a host name, or leave the database's TLS out"
+    )]
+    TlsOverUnixSocket,
+}
+
+/// What logins need from the running node.
+pub trait Host: Sync {
+    /// Why the node is not serving, if it is not.
+    fn refusal(&self) -> Option<String>;
+
+    /// The role's stored password, `pg_authid.rolpassword`.
+    fn verifier(&self, role: &str) -> impl Future<Output = Option<String>> + Send;
+}
+
+/// A client that has just been sent AuthenticationOk. No later byte was read from either side.
+pub struct Admitted {
+    pub client: Stream,
+    pub server: Stream,
+    pub permit: Permit,
+}
+
+/// One of the node's `max_connections`, until dropped.
+pub struct Permit {
+    _place: OwnedSemaphorePermit,
+    metrics: Arc<Metrics>,
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.metrics.connections.dec();
+    }
+}
+
+/// Takes new connections through login.
+pub struct Gate {
+    server: Address,
+    database: String,
+    acceptor: Option<TlsAcceptor>,
+    binding: Option<Vec<u8>>,
+    require_tls: bool,
+    allow_unchallenged: bool,
+    login_timeout: Duration,
+    max_connections: usize,
+    /// Taken only after authentication, so that strangers cannot hold these places.
+    connections: Arc<Semaphore>,
+    logins: Semaphore,
+    metrics: Arc<Metrics>,
+}
+
+impl Gate {
+    pub fn new(config: &Config, metrics: Arc<Metrics>) -> Result<Self, GateError> {
+        Self::from_parts(&config.database, &config.clients, &config.limits, metrics)
+    }
+
+    fn from_parts(
+        database: &Database,
+        clients: &Clients,
+        limits: &Limits,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, GateError> {
+        let (acceptor, binding) = match &clients.tls {
+            Some(own) => (
+                Some(Arc::new(tls::for_clients(&own.cert, &own.key)?).into()),
+                tls::certificates(&own.cert)?.first().and_then(|own| scram::binding(own)),
+            ),
+            None if clients.require_tls => return Err(GateError::NoCertificate),
+            None => (None, None),
+        };
+        let max_connections = limits.max_connections.min(Semaphore::MAX_PERMITS - SPARE_LOGINS);
+        Ok(Self {
+            server: Address::new(database)?,
+            database: database.name.clone(),
+            acceptor,
+            binding,
+            require_tls: clients.require_tls,
+            allow_unchallenged: clients.allow_unchallenged,
+            login_timeout: limits.login_timeout,
+            max_connections,
+            connections: Arc::new(Semaphore::new(max_connections)),
+            logins: Semaphore::new(max_connections + SPARE_LOGINS),
+            metrics,
+        })
+    }
+
+    /// Logs a client in. `None` if it was refused, left, or only asked to cancel a statement.
+    pub async fn admit(&self, socket: TcpStream, host: &impl Host) -> Option<Admitted> {
+        let peer = socket.peer_addr().ok()?.ip();
+        stream::tune(&socket).ok()?;
+        // Boxed, or the session's task would keep room for a TLS handshake as long as it lives.
+        Box::pin(self.admit_from(peer, socket, host)).await
+    }
+
+    /// Cancels the statement of the backend whose BackendKeyData had the body `key`. Returns once
+    /// the server has passed the request on.
+    pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
+        Box::pin(self.server.cancel(key)).await
+    }
+
+    async fn admit_from(
+        &self,
+        peer: IpAddr,
+        socket: TcpStream,
+        host: &impl Host,
+    ) -> Option<Admitted> {
+        let Ok(_login) = self.logins.try_acquire() else {
+            self.turn_away(peer, socket);
+            return None;
+        };
+        let mut client = Client::new(socket);
+        let served = tokio::time::timeout(self.login_timeout, self.serve(peer, &mut client, host));
+        match served.await.unwrap_or_else(|_| Err(self.too_slow())) {
+            Ok(Some((server, permit))) => {
+                return Some(Admitted { client: client.into_stream()?, server, permit });
+            }
+            Ok(None) => client.close(&[]).await,
+            Err(Failure::Disconnected) => {}
+            Err(Failure::Rejected(error)) => {
+                // PostgreSQL's log has the reason, but not the client's address.
+                tracing::info!(%peer, "PostgreSQL refused a login");
+                client.close(error.bytes()).await;
+            }
+            Err(Failure::Refused(error)) => {
+                tracing::info!(%peer, "refused a login: {}", error.message());
+                client.close(error.frame().bytes()).await;
+            }
+        }
+        None
+    }
+
+    async fn serve(
+        &self,
+        peer: IpAddr,
+        client: &mut Client,
+        host: &impl Host,
+    ) -> Result<Option<(Stream, Permit)>, Failure> {
+        match client.greet(self.acceptor.as_ref()).await? {
+            Request::Login(startup) => self.log_in(peer, client, &startup, host).await.map(Some),
+            // Taken in plaintext even with require_tls, since libpq before 17 sends it no other way.
+            Request::Cancel { key } => {
+                if let Err(error) = self.cancel(&key).await {
+                    tracing::warn!(%peer, "cannot pass a cancel request to PostgreSQL: {error}");
+                }
+                Ok(None)
+            }
+        }
+    }
+
+    async fn log_in(
+        &self,
+        peer: IpAddr,
+        client: &mut Client,
+        startup: &Startup,
+        host: &impl Host,
+    ) -> Result<(Stream, Permit), Failure> {
+        self.screen(client, startup, host)?;
+        let mut server = self.server.open(&startup.packet).await?;
+        let (user, binding) = (startup.user.as_slice(), self.binding.as_deref());
+        let consent = Exchange { client, server: &mut server, host, user, binding }.run().await?;
+        if !(consent.challenged || peer.to_canonical().is_loopback() || self.allow_unchallenged) {
+            return Err(Failure::hinted(
+                "28000",
+                "PostgreSQL asked for no password, and pgchorus admits no remote client without one",
+                "PostgreSQL sees only the node's address: use scram-sha-256 for it in pg_hba.conf, \
+                 or set allow_unchallenged.",
+            ));
+        }
+        let place = self.connections.clone().try_acquire_owned().map_err(|_| self.full())?;
+        self.metrics.connections.inc();
+        let permit = Permit { _place: place, metrics: self.metrics.clone() };
+        client.send(consent.message.bytes()).await?;
+        Ok((server.0, permit))
+    }
+
+    /// The refusals that need no word from PostgreSQL.
+    fn screen(&self, client: &Client, startup: &Startup, host: &impl Host) -> Result<(), Failure> {
+        // First, so that pg_isready is told whichever role and database it names.
+        if let Some(reason) = host.refusal() {
+            return Err(Failure::fatal("57P03", reason));
+        }
+        if self.require_tls && !client.is_tls() {
+            let hint = "Connect with sslmode=verify-full.";
+            return Err(Failure::hinted("28000", "this node requires TLS (require_tls)", hint));
+        }
+        startup.check(&self.database)?;
+        if self.connections.available_permits() == 0 { Err(self.full()) } else { Ok(()) }
+    }
+
+    /// Refuses without waiting for anything, since there is no place to wait in.
+    fn turn_away(&self, peer: IpAddr, socket: TcpStream) {
+        let limit = self.max_connections + SPARE_LOGINS;
+        let message = format!(
+            "too many logins in progress: the limit is {limit} (max_connections + {SPARE_LOGINS})"
+        );
+        tracing::info!(%peer, "refused a login: {message}");
+        if let Ok(mut socket) = socket.into_std() {
+            let error = ServerError::fatal("53300", message).frame();
+            let _ = io::Write::write_all(&mut socket, error.bytes());
+        }
+    }
+
+    fn full(&self) -> Failure {
+        let limit = self.max_connections;
+        let message =
+            format!("sorry, too many clients already: this node's max_connections is {limit}");
+        Failure::fatal("53300", message)
+    }
+
+    fn too_slow(&self) -> Failure {
+        let limit = humantime::format_duration(self.login_timeout);
+        Failure::fatal("57014", format!("canceling authentication due to login_timeout ({limit})"))
+    }
+}
