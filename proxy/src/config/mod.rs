@@ -1,10 +1,27 @@
 //! A node's configuration, loaded from one TOML file and validated.
 
+mod database;
+mod error;
+mod file;
+mod section;
+mod text;
+mod values;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use protocols::NodeId;
+
+pub use database::parse_dsn;
+pub use error::ConfigError;
+pub use text::read_text;
+pub use values::{is_loopback, parse_duration, parse_name, split_address};
+
+/// The version of the file's layout.
+pub const FORMAT: i64 = 1;
+/// The most nodes in a cluster, and the greatest node id.
+pub const MAX_NODES: u16 = 64;
 
 /// Everything a node needs to know. Paths are absolute.
 #[derive(Clone, Debug)]
