@@ -17,7 +17,7 @@ await_failure() {
 }
 
 # The data is thrown away, so servers need not write a checkpoint first.
-find "$folder" -maxdepth 4 -name postmaster.pid | while read -r file; do
+find -L "$folder" -maxdepth 4 -name postmaster.pid | while read -r file; do
     kill -s QUIT "$(head -n 1 "$file")" && await_failure test -e "$file"
 done
 if [ -n "$group" ]; then
