@@ -1,7 +1,15 @@
 //! Conflict rules and replication protocols, as state machines with no sockets, clocks or SQL.
 
+mod bounded;
+pub mod certifier;
+mod entry;
 mod ids;
 mod key;
+pub mod peer;
+mod request;
+pub mod seq;
 
+pub use entry::{Certified, Digest, Tip};
 pub use ids::{NodeId, Position, TxnId};
 pub use key::{Key, KeySet, Mode, Since, Space, Starts};
+pub use request::{MAX_KEYS, Reply, Request, Submission, Ticket, Verdict};

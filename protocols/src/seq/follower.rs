@@ -1,0 +1,153 @@
+//! A follower: keeps its node's requests until they are answered, across links that come and go.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::{Certified, Position, Reply, Request, Submission, Ticket, Tip, TxnId};
+
+/// What to put on the link next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outgoing<B> {
+    Submission(Submission<B>),
+    Request(Request),
+}
+
+/// What is known of a submission that was given up on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Abandoned {
+    NotCommitted,
+    Unknown,
+}
+
+/// An entry that does not continue this node's history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("entry {got} does not continue the history that ends at {after}")]
+pub struct OutOfOrder {
+    pub after: Position,
+    pub got: Position,
+}
+
+#[derive(Clone, Debug)]
+pub struct Follower<B> {
+    tip: Tip,
+    /// While connected, the sequencer's head when the link began.
+    fence: Option<Position>,
+    submissions: BTreeMap<TxnId, Submission<B>>,
+    /// Submissions of which no copy can commit.
+    unsent: BTreeSet<TxnId>,
+    /// Submissions sent on an earlier link. The log up to the fence will tell what became of them.
+    in_doubt: BTreeSet<TxnId>,
+    unanswered: BTreeMap<Ticket, Request>,
+    /// Requests not yet sent on this link; empty while there is none.
+    requests: VecDeque<Request>,
+}
+
+impl<B: Clone> Follower<B> {
+    /// A follower whose log ends at `tip`.
+    pub fn new(tip: Tip) -> Self {
+        Self {
+            tip,
+            fence: None,
+            submissions: BTreeMap::new(),
+            unsent: BTreeSet::new(),
+            in_doubt: BTreeSet::new(),
+            unanswered: BTreeMap::new(),
+            requests: VecDeque::new(),
+        }
+    }
+
+    pub fn tip(&self) -> Tip {
+        self.tip
+    }
+
+    pub fn submit(&mut self, submission: Submission<B>) {
+        let id = submission.id;
+        if self.submissions.insert(id, submission).is_none() {
+            self.unsent.insert(id);
+        }
+    }
+
+    /// Stops sending a submission.
+    pub fn abandon(&mut self, id: TxnId) -> Abandoned {
+        let unsent = self.unsent.contains(&id);
+        self.settle(id);
+        if unsent { Abandoned::NotCommitted } else { Abandoned::Unknown }
+    }
+
+    pub fn request(&mut self, request: Request) {
+        match &request {
+            Request::Head(ticket) | Request::Reserve { ticket, .. } => {
+                self.unanswered.insert(*ticket, request.clone());
+            }
+            Request::Release(ticket) => self.forget(*ticket),
+        }
+        if self.fence.is_some() {
+            self.requests.push_back(request);
+        }
+    }
+
+    /// Stops repeating a request on new links.
+    pub fn forget(&mut self, ticket: Ticket) {
+        self.unanswered.remove(&ticket);
+    }
+
+    /// The sequencer accepted a new link when its last position was `head`.
+    pub fn connected(&mut self, head: Position) {
+        self.fence = Some(head);
+        self.requests = self.unanswered.values().cloned().collect();
+        self.resolve_doubts();
+    }
+
+    pub fn disconnected(&mut self) {
+        self.fence = None;
+        self.requests.clear();
+        let sent = self.submissions.keys().filter(|id| !self.unsent.contains(id));
+        self.in_doubt = sent.copied().collect();
+    }
+
+    /// Takes the next thing to send. From here on it counts as sent.
+    pub fn next_outgoing(&mut self) -> Option<Outgoing<B>> {
+        self.fence?;
+        // Submissions go first, so that a release does not overtake the commit that it protects.
+        match self.unsent.pop_first() {
+            Some(id) => self.submissions.get(&id).cloned().map(Outgoing::Submission),
+            None => self.requests.pop_front().map(Outgoing::Request),
+        }
+    }
+
+    /// Whether [`Self::next_outgoing`] has something.
+    pub fn has_outgoing(&self) -> bool {
+        self.fence.is_some() && !(self.unsent.is_empty() && self.requests.is_empty())
+    }
+
+    /// Takes the next entry of the stream, which is also the verdict on its transaction.
+    pub fn entry(&mut self, entry: &Certified) -> Result<(), OutOfOrder> {
+        let is_next = self.tip.position.raw().checked_add(1) == Some(entry.position.raw());
+        let expected = self.tip.digest.map(|digest| digest.then(entry.position, entry.id));
+        if !is_next || expected.is_some_and(|digest| digest != entry.digest) {
+            return Err(OutOfOrder { after: self.tip.position, got: entry.position });
+        }
+        self.tip = entry.tip();
+        self.settle(entry.id);
+        self.resolve_doubts();
+        Ok(())
+    }
+
+    pub fn reply(&mut self, reply: Reply) {
+        match reply {
+            Reply::Verdict(id, _) => self.settle(id),
+            Reply::Position(ticket, _) => self.forget(ticket),
+        }
+    }
+
+    fn settle(&mut self, id: TxnId) {
+        self.submissions.remove(&id);
+        self.unsent.remove(&id);
+        self.in_doubt.remove(&id);
+    }
+
+    fn resolve_doubts(&mut self) {
+        if self.fence.is_some_and(|fence| self.tip.position >= fence) {
+            self.unsent.append(&mut self.in_doubt);
+        }
+    }
+}

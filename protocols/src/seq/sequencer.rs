@@ -1,0 +1,185 @@
+//! The sequencer: certifies submissions, gives out positions, and holds replies until the log
+//! that they speak of is durable.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::reservations::Reservations;
+use crate::certifier::{Bounds, Certifier};
+use crate::{Certified, Digest, Mode, NodeId, Position, Reply, Request, Submission, Tip, Verdict};
+
+/// One connection of one node. Only a node's newest link is listened to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    node: NodeId,
+    serial: u64,
+}
+
+impl Link {
+    pub fn node(self) -> NodeId {
+        self.node
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Sequencer {
+    certifier: Certifier,
+    reservations: Reservations,
+    /// The last position given out, durable or not.
+    head: Position,
+    digest: Digest,
+    durable: Position,
+    links: BTreeMap<NodeId, Link>,
+    links_made: u64,
+    /// Each reply with the position that must be durable before it leaves.
+    replies: VecDeque<(Position, Link, Reply)>,
+    /// How far each member's database is durable.
+    flushed: BTreeMap<NodeId, Position>,
+}
+
+impl Sequencer {
+    /// A sequencer whose log starts after `base`. [`Self::replay`] the log before anything else.
+    pub fn new(bounds: Bounds, base: Tip, members: impl IntoIterator<Item = NodeId>) -> Self {
+        Self {
+            certifier: Certifier::new(bounds, base.position),
+            reservations: Reservations::default(),
+            head: base.position,
+            digest: base.digest.unwrap_or_default(),
+            durable: base.position,
+            links: BTreeMap::new(),
+            links_made: 0,
+            replies: VecDeque::new(),
+            flushed: members.into_iter().map(|node| (node, Position::START)).collect(),
+        }
+    }
+
+    /// Takes in the next entry of the durable log.
+    pub fn replay(&mut self, entry: &Certified) {
+        self.record(entry);
+        self.durable = entry.position;
+    }
+
+    /// The last position given out. Right after [`Self::connect`], all that the node's earlier
+    /// links will ever commit lies at or before it.
+    pub fn head(&self) -> Position {
+        self.head
+    }
+
+    /// Starts a link, and fences the node's earlier ones.
+    pub fn connect(&mut self, node: NodeId) -> Link {
+        self.links_made += 1;
+        let link = Link { node, serial: self.links_made };
+        self.links.insert(node, link);
+        self.reservations.release(node, None);
+        self.grant();
+        link
+    }
+
+    pub fn disconnect(&mut self, link: Link) {
+        if self.is_current(link) {
+            self.links.remove(&link.node);
+            self.reservations.release(link.node, None);
+            self.grant();
+        }
+    }
+
+    pub fn is_current(&self, link: Link) -> bool {
+        self.links.get(&link.node) == Some(&link)
+    }
+
+    /// Certifies a submission. A winner is returned, to be appended to the log in call order.
+    pub fn submit<B>(&mut self, link: Link, submission: Submission<B>) -> Option<(Certified, B)> {
+        let Submission { id, starts, mut keys, body } = submission;
+        if !self.is_current(link) || id.node != link.node {
+            return None;
+        }
+        if let Some(verdict) = self.certifier.verdict(id) {
+            self.reply(link, Reply::Verdict(id, verdict));
+            return None;
+        }
+        let reserved = self.reservations.exclude(id.node, &keys).then_some(self.head);
+        if let Some(winner) = reserved.or_else(|| self.certifier.winner(starts, &keys)) {
+            self.certifier.reject(id, winner);
+            self.reply(link, Reply::Verdict(id, Verdict::Lost { winner }));
+            return None;
+        }
+        keys.retain(|key| key.mode != Mode::Read);
+        let position = Position::from_raw(self.head.raw() + 1);
+        let entry = Certified { position, id, digest: self.digest.then(position, id), keys };
+        self.record(&entry);
+        Some((entry, body))
+    }
+
+    /// Answers a submission whose body could not be stored.
+    pub fn discard(&mut self, link: Link, submission: &Submission<()>) {
+        let verdict = self.certifier.verdict(submission.id).unwrap_or(Verdict::Dropped);
+        self.reply(link, Reply::Verdict(submission.id, verdict));
+    }
+
+    pub fn request(&mut self, link: Link, request: Request) {
+        if !self.is_current(link) {
+            return;
+        }
+        match request {
+            // Nothing beyond `durable` was acknowledged, so this need not wait for a flush.
+            Request::Head(ticket) => {
+                self.replies.push_front((
+                    self.durable,
+                    link,
+                    Reply::Position(ticket, self.durable),
+                ));
+            }
+            Request::Reserve { ticket, id, spaces } if id.node == link.node => {
+                self.reservations.enqueue(ticket, id, spaces);
+            }
+            Request::Reserve { .. } => {}
+            Request::Release(ticket) => self.reservations.release(link.node, Some(ticket)),
+        }
+        self.grant();
+    }
+
+    /// The log is on disk up to here.
+    pub fn made_durable(&mut self, position: Position) {
+        self.durable = self.durable.max(position);
+    }
+
+    /// The next reply that may leave. Call until `None` after every other call.
+    pub fn next_reply(&mut self) -> Option<(Link, Reply)> {
+        while self.replies.front()?.0 <= self.durable {
+            let (_, link, reply) = self.replies.pop_front()?;
+            if self.is_current(link) {
+                return Some((link, reply));
+            }
+        }
+        None
+    }
+
+    /// A member's database is durable up to here.
+    pub fn flushed(&mut self, node: NodeId, position: Position) {
+        if let Some(flushed) = self.flushed.get_mut(&node) {
+            *flushed = position;
+        }
+    }
+
+    /// No member needs the log up to here any more.
+    pub fn flushed_by_all(&self) -> Position {
+        self.flushed.values().copied().min().unwrap_or_default()
+    }
+
+    fn record(&mut self, entry: &Certified) {
+        self.certifier.commit(entry.id, entry.position, &entry.keys);
+        self.head = entry.position;
+        self.digest = entry.digest;
+    }
+
+    fn reply(&mut self, link: Link, reply: Reply) {
+        self.replies.push_back((self.head, link, reply));
+    }
+
+    fn grant(&mut self) {
+        while let Some((node, ticket)) = self.reservations.grant() {
+            if let Some(&link) = self.links.get(&node) {
+                self.reply(link, Reply::Position(ticket, self.head));
+            }
+        }
+    }
+}
