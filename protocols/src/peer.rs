@@ -105,12 +105,6 @@ pub enum Refusal {
     )]
     Certificate { name: String },
     #[error(
-        "the follower has commits up to position {follower}, but the sequencer's log ends at \
-         {sequencer}; restore the sequencer's data directory, or make the node with the longest \
-         log the sequencer"
-    )]
-    SequencerBehind { follower: Position, sequencer: Position },
-    #[error(
         "they hold different commits at position {at}, so one of them was restored or replaced; \
          decide which history to keep and rebuild the other nodes from it"
     )]

@@ -1,5 +1,6 @@
 //! The `pgchorus` program: wire, sessions, node runtime, log, peer links and commands.
 
+pub mod cluster;
 pub mod config;
 pub mod login;
 pub mod metrics;

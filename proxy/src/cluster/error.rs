@@ -1,0 +1,110 @@
+//! Why a node's part in the cluster cannot start or go on, and the signal that says so.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use protocols::Position;
+use protocols::peer::Refusal;
+use tokio::sync::watch;
+
+/// Each text gives the cause and the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ClusterError {
+    #[error("cannot use {}: {cause}; check its permissions and the free disk space", path.display())]
+    Disk { path: PathBuf, cause: String },
+    #[error(
+        "the data directory {} is in use by another process; stop that one, or give each node a \
+         directory of its own",
+        .0.display()
+    )]
+    Locked(PathBuf),
+    #[error(
+        "the log is damaged in {} at byte {offset}; on a follower, empty the data directory and \
+         the log is fetched again; on the sequencer, restore it or make the node with the longest \
+         log the sequencer",
+        path.display()
+    )]
+    Damaged { path: PathBuf, offset: u64 },
+    #[error(
+        "{} has log format {found}, which this release cannot read; run the release that wrote it",
+        path.display()
+    )]
+    LogFormat { path: PathBuf, found: u32 },
+    #[error(
+        "{} was written for another cluster id or other starting data; correct data_dir, or empty \
+         it if this database was set up anew",
+        .0.display()
+    )]
+    ForeignLog(PathBuf),
+    #[error(
+        "this node is the sequencer, but its log ends at position {log} and {holder} has commits \
+         up to {known}, so going on would fork the history; restore its data directory, or make \
+         the node with the longest log the sequencer"
+    )]
+    LogBehind { log: Position, known: Position, holder: String },
+    #[error(
+        "the commits after position {wanted} are needed, but this node's log starts after {base}; \
+         rebuild this node's database from a current node"
+    )]
+    Purged { wanted: Position, base: Position },
+    #[error("this node and the sequencer {sequencer} refuse each other: {refusal}")]
+    Refused { sequencer: String, refusal: Refusal },
+    #[error("cannot listen for peers on {address}: {cause}; free that port or choose another")]
+    Listen { address: SocketAddr, cause: String },
+    #[error("{0}")]
+    Configuration(String),
+    #[error("the node is shutting down")]
+    Stopped,
+}
+
+impl ClusterError {
+    /// Whether the remedy is a change to the configuration.
+    pub fn is_configuration(&self) -> bool {
+        match self {
+            Self::Refused { refusal, .. } => matches!(
+                refusal,
+                Refusal::Cluster { .. }
+                    | Refusal::Membership { .. }
+                    | Refusal::NotSequencer
+                    | Refusal::Certificate { .. }
+            ),
+            other => matches!(other, Self::Configuration(_) | Self::ForeignLog(_)),
+        }
+    }
+}
+
+/// Names the file that an I/O error is about.
+pub(super) trait AtPath<T> {
+    fn at(self, path: &Path) -> Result<T, ClusterError>;
+}
+
+impl<T> AtPath<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T, ClusterError> {
+        self.map_err(|error| ClusterError::Disk { path: path.to_owned(), cause: error.to_string() })
+    }
+}
+
+/// Ends everything that belongs to one [`super::Cluster`]. The first reason given is kept.
+#[derive(Clone, Default)]
+pub(super) struct Halt(watch::Sender<Option<ClusterError>>);
+
+impl Halt {
+    pub fn raise(&self, reason: ClusterError) {
+        self.0.send_if_modified(|held| {
+            let is_first = held.is_none();
+            held.get_or_insert(reason);
+            is_first
+        });
+    }
+
+    pub fn is_raised(&self) -> bool {
+        self.0.borrow().is_some()
+    }
+
+    pub async fn raised(&self) -> ClusterError {
+        let mut reason = self.0.subscribe();
+        let seen = reason.wait_for(Option::is_some).await;
+        seen.ok().and_then(|reason| reason.clone()).unwrap_or(ClusterError::Stopped)
+    }
+}

@@ -1,0 +1,176 @@
+//! One connection between two nodes: length-prefixed messages, heartbeats and silence.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use protocols::peer::{self, DecodeError, Message, Refusal, TooLong};
+use protocols::{Position, TxnId};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::time::{Instant, timeout};
+
+use super::error::ClusterError;
+use super::spool::Spool;
+use crate::metrics::Metrics;
+
+/// How often each end says that it is alive.
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A link on which no byte arrives for this long is dead. Also bounds each step of making one.
+pub(super) const SILENCE: Duration = Duration::from_secs(5);
+/// The usual size of a link's buffers, in bytes.
+const BUFFER: usize = 64 << 10;
+/// A buffer that one large message grew past this many bytes is given back.
+const LARGE_BUFFER: usize = 2 << 20;
+const PREFIX: usize = size_of::<u32>();
+
+/// Why a link ended.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LinkError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("cannot read a large writeset: {0}")]
+    Unreadable(io::Error),
+    #[error("the peer closed the connection")]
+    Closed,
+    #[error("the peer was silent for {} s", SILENCE.as_secs())]
+    Silent,
+    #[error(transparent)]
+    Decode(#[from] DecodeError),
+    #[error(transparent)]
+    TooLong(#[from] TooLong),
+    #[error("the peer broke the protocol: {0}")]
+    Protocol(&'static str),
+    #[error("the peer made a newer link, or left too many replies unread")]
+    Dropped,
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// Not the link's fault: this node must stop.
+    #[error(transparent)]
+    Fatal(#[from] ClusterError),
+}
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+/// Gives up on a step of making a link that takes too long.
+pub(super) async fn in_time<T, E: Into<LinkError>>(
+    step: impl Future<Output = Result<T, E>>,
+) -> Result<T, LinkError> {
+    timeout(SILENCE, step).await.map_err(|_| LinkError::Silent)?.map_err(Into::into)
+}
+
+pub(super) fn split(socket: Box<dyn Socket>, metrics: Arc<Metrics>) -> (Inbound, Outbound) {
+    let (read, write) = tokio::io::split(socket);
+    let inbound = Inbound { socket: read, buffer: BytesMut::new(), heard: Instant::now() };
+    (inbound, Outbound { socket: write, buffer: Vec::new(), next_beat: Instant::now(), metrics })
+}
+
+pub(super) struct Inbound {
+    socket: ReadHalf<Box<dyn Socket>>,
+    buffer: BytesMut,
+    heard: Instant,
+}
+
+impl Inbound {
+    /// The first message, from a peer that is not yet trusted with memory or time.
+    pub async fn greeting(&mut self) -> Result<Message, LinkError> {
+        in_time(self.read(peer::MAX_GREETING)).await
+    }
+
+    pub async fn message(&mut self) -> Result<Message, LinkError> {
+        self.read(peer::MAX_MESSAGE).await
+    }
+
+    /// When bytes last arrived.
+    pub fn heard(&self) -> Instant {
+        self.heard
+    }
+
+    async fn read(&mut self, limit: usize) -> Result<Message, LinkError> {
+        loop {
+            if let Some((prefix, rest)) = self.buffer.split_first_chunk::<PREFIX>() {
+                let len = u32::from_be_bytes(*prefix) as usize;
+                if len > limit {
+                    return Err(DecodeError::Malformed.into());
+                }
+                if let Some(frame) = rest.get(..len) {
+                    let message = peer::decode(frame)?;
+                    self.buffer.advance(PREFIX + len);
+                    if len > LARGE_BUFFER {
+                        self.buffer = BytesMut::from(&*self.buffer);
+                    }
+                    return Ok(message);
+                }
+            }
+            self.buffer.reserve(BUFFER.min(limit));
+            if in_time(self.socket.read_buf(&mut self.buffer)).await? == 0 {
+                return Err(LinkError::Closed);
+            }
+            self.heard = Instant::now();
+        }
+    }
+}
+
+/// Gathers messages, so that all that is ready leaves in one system call.
+pub(super) struct Outbound {
+    socket: WriteHalf<Box<dyn Socket>>,
+    buffer: Vec<u8>,
+    next_beat: Instant,
+    metrics: Arc<Metrics>,
+}
+
+impl Outbound {
+    /// Adds a message, and writes only if much has gathered.
+    pub async fn put(&mut self, message: &Message) -> Result<(), LinkError> {
+        let start = self.buffer.len();
+        self.buffer.extend_from_slice(&[0; PREFIX]);
+        peer::encode(message, &mut self.buffer)?;
+        let len = (self.buffer.len() - start - PREFIX) as u32;
+        self.buffer[start..start + PREFIX].copy_from_slice(&len.to_be_bytes());
+        self.metrics.peer_messages_sent.inc();
+        if self.buffer.len() >= BUFFER { self.flush().await } else { Ok(()) }
+    }
+
+    /// Adds one block of a large body.
+    pub async fn put_block(
+        &mut self,
+        id: TxnId,
+        spool: &Arc<Spool>,
+        index: usize,
+    ) -> Result<(), LinkError> {
+        let (data, ends_chunk) = spool.clone().block(index).await.map_err(LinkError::Unreadable)?;
+        self.put(&Message::Block { id, data, ends_chunk }).await
+    }
+
+    /// When the next heartbeat is due.
+    pub fn next_beat(&self) -> Instant {
+        self.next_beat
+    }
+
+    /// Adds a heartbeat if one is due.
+    pub async fn beat(&mut self, flushed: impl FnOnce() -> Position) -> Result<(), LinkError> {
+        let now = Instant::now();
+        if now < self.next_beat {
+            return Ok(());
+        }
+        self.next_beat = now + HEARTBEAT;
+        self.put(&Message::Heartbeat { flushed: flushed() }).await
+    }
+
+    pub async fn flush(&mut self) -> Result<(), LinkError> {
+        self.socket.write_all(&self.buffer).await?;
+        self.socket.flush().await?;
+        self.metrics.peer_bytes_sent.inc_by(self.buffer.len() as u64);
+        self.buffer.clear();
+        if self.buffer.capacity() > LARGE_BUFFER {
+            self.buffer = Vec::new();
+        }
+        Ok(())
+    }
+
+    pub async fn send(&mut self, message: &Message) -> Result<(), LinkError> {
+        self.put(message).await?;
+        self.flush().await
+    }
+}

@@ -1,0 +1,170 @@
+//! Accepts other nodes' connections, and decides whom to refuse.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocols::peer::{self, DecodeError, Hello, Message, Refusal};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+use super::Shared;
+use super::downlink;
+use super::error::ClusterError;
+use super::feed::refusal_or_fatal;
+use super::link::{self, Inbound, LinkError, Outbound, in_time};
+use super::sequencer::Sequencer;
+use crate::tls;
+
+/// Connections allowed beyond one per node: those still in their handshake, or not yet seen dead.
+const SPARE_CONNECTIONS: usize = 64;
+/// The pause after a failed accept, which usually means that file descriptors ran out.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// Serves the peer port until the node halts. Without a sequencer, it only says so to callers.
+pub(super) async fn run(
+    listener: TcpListener,
+    shared: Arc<Shared>,
+    sequencer: Option<Arc<Sequencer>>,
+) {
+    let limit = shared.config.nodes.len() + SPARE_CONNECTIONS;
+    let mut links = JoinSet::new();
+    loop {
+        tokio::select! {
+            _ = shared.halt.raised() => return links.shutdown().await,
+            Some(_) = links.join_next() => {}
+            accepted = listener.accept(), if links.len() < limit => match accepted {
+                Ok((socket, from)) => {
+                    links.spawn(serve(socket, from, shared.clone(), sequencer.clone()));
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a peer: {error}");
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            },
+        }
+    }
+}
+
+async fn serve(
+    socket: TcpStream,
+    from: SocketAddr,
+    shared: Arc<Shared>,
+    sequencer: Option<Arc<Sequencer>>,
+) {
+    let mut caller = match Caller::accept(socket, &shared).await {
+        Ok(caller) => caller,
+        // The caller redials, and logs the reason once.
+        Err(error) => return tracing::debug!("no link with {from}: {error}"),
+    };
+    let hello = match caller.hello().await {
+        Ok(hello) => hello,
+        Err(LinkError::Refused(refusal)) => return caller.refuse(&from.to_string(), refusal).await,
+        Err(error) => return tracing::debug!("no link with {from}: {error}"),
+    };
+    let who = format!("node {:?} at {from}", hello.name);
+    let served = async {
+        check_identity(&hello, &caller.certified_as, &shared)?;
+        let sequencer = sequencer.ok_or(Refusal::NotSequencer)?;
+        check_history(&hello, &shared).await?;
+        tracing::info!("{who} follows from position {}", hello.tip.position);
+        downlink::run(&sequencer, &hello, &mut caller.inbound, &mut caller.outbound).await
+    };
+    match served.await {
+        Ok(()) => {}
+        Err(LinkError::Refused(refusal)) => caller.refuse(&who, refusal).await,
+        Err(LinkError::Fatal(error)) => shared.halt.raise(error),
+        Err(LinkError::Unreadable(error)) => {
+            shared
+                .halt
+                .raise(ClusterError::Disk { path: shared.dir.log(), cause: error.to_string() });
+        }
+        Err(error) => tracing::warn!("lost the link to {who}: {error}"),
+    }
+}
+
+struct Caller {
+    inbound: Inbound,
+    outbound: Outbound,
+    /// Under TLS, the members that its certificate names.
+    certified_as: Option<Vec<String>>,
+}
+
+impl Caller {
+    async fn accept(socket: TcpStream, shared: &Shared) -> Result<Self, LinkError> {
+        socket.set_nodelay(true)?;
+        let (socket, certified_as): (Box<dyn link::Socket>, _) = match &shared.tls {
+            None => (Box::new(socket), None),
+            Some(peers) => {
+                let socket = in_time(peers.acceptor.accept(socket)).await?;
+                let names = shared.config.nodes.iter().map(|node| &node.name);
+                let names = names.filter(|name| tls::is_node(socket.get_ref().1, name));
+                let names = names.cloned().collect();
+                (Box::new(socket), Some(names))
+            }
+        };
+        let (inbound, outbound) = link::split(socket, shared.metrics.clone());
+        Ok(Self { inbound, outbound, certified_as })
+    }
+
+    async fn hello(&mut self) -> Result<Hello, LinkError> {
+        match self.inbound.greeting().await {
+            Ok(Message::Hello(hello)) => Ok(hello),
+            Ok(_) => Err(LinkError::Protocol("its first message is not a hello")),
+            Err(LinkError::Decode(DecodeError::Version(follower))) => {
+                Err(Refusal::Version { follower, sequencer: peer::VERSION }.into())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn refuse(mut self, who: &str, refusal: Refusal) {
+        tracing::warn!("refused {who}: {refusal}");
+        // Closing with unread input would reset the connection, and could lose the refusal.
+        let farewell = async {
+            self.outbound.send(&Message::Refuse(refusal)).await?;
+            while self.inbound.greeting().await.is_ok() {}
+            Ok::<(), LinkError>(())
+        };
+        let _ = in_time(farewell).await;
+    }
+}
+
+fn check_identity(
+    hello: &Hello,
+    certified_as: &Option<Vec<String>>,
+    shared: &Shared,
+) -> Result<(), Refusal> {
+    let config = &shared.config;
+    let is_member = config.nodes.iter().any(|it| it.id == hello.node && it.name == hello.name);
+    if hello.cluster != config.cluster {
+        Err(Refusal::Cluster { follower: hello.cluster.clone(), sequencer: config.cluster.clone() })
+    } else if hello.to != config.node.id {
+        Err(Refusal::NotSequencer)
+    } else if !is_member || hello.node == config.node.id {
+        Err(Refusal::Membership { name: hello.name.clone(), node: hello.node })
+    } else if certified_as.as_ref().is_some_and(|names| !names.contains(&hello.name)) {
+        Err(Refusal::Certificate { name: hello.name.clone() })
+    } else if hello.fingerprint != shared.fingerprint {
+        Err(Refusal::StartingData)
+    } else {
+        Ok(())
+    }
+}
+
+/// The caller's history must be a prefix of ours that our log still reaches.
+async fn check_history(hello: &Hello, shared: &Shared) -> Result<(), LinkError> {
+    let (known, log) = (hello.tip.position, shared.log.end());
+    if known > log {
+        // It is this node that is wrong. The follower goes on serving reads, and redials.
+        // Halt first, so that nothing more is certified. Shutdown waits for this task's next await.
+        let error = ClusterError::LogBehind { log, known, holder: format!("node {}", hello.name) };
+        shared.halt.raise(error.clone());
+        if let Err(error) = shared.dir.note_known(known) {
+            tracing::warn!("{error}");
+        }
+        return Err(error.into());
+    }
+    let ours = shared.log.tip_at(known).await.map_err(refusal_or_fatal)?;
+    if ours.contradicts(hello.tip) { Err(Refusal::Forked { at: known }.into()) } else { Ok(()) }
+}

@@ -1,0 +1,153 @@
+//! Takes a session's request to whoever orders commits, and waits a bounded time for the answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocols::seq::Abandoned;
+use protocols::{Position, Request, Submission, Ticket, TxnId, Verdict};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::body::Chunks;
+use super::follower::Follower;
+use super::sequencer::Sequencer;
+use super::{Outcome, Shared};
+
+/// How often a commit that has waited long looks whether its node is still in contact.
+const CONTACT_CHECK: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(super) enum Role {
+    Sequencer(Arc<Sequencer>),
+    Follower(Arc<Follower>),
+}
+
+impl Role {
+    pub fn shared(&self) -> &Arc<Shared> {
+        match self {
+            Self::Sequencer(sequencer) => &sequencer.shared,
+            Self::Follower(follower) => &follower.shared,
+        }
+    }
+
+    pub async fn submit(&self, submission: Submission<Chunks>) -> Outcome {
+        let id = submission.id;
+        let mut expected = self.shared().replies.verdicts.expect(id);
+        let mut pending = Pending { role: self, id, is_handed_over: false };
+        let exchange = async {
+            match self {
+                Self::Sequencer(sequencer) => sequencer.submit(sequencer.local, submission).await,
+                Self::Follower(follower) => follower.step(|machine| machine.submit(submission)),
+            }
+            pending.is_handed_over = true;
+            (&mut expected.answer).await.ok()
+        };
+        let verdict = tokio::select! {
+            biased;
+            verdict = exchange => verdict,
+            _ = self.shared().halt.raised() => None,
+            () = self.patience_ends() => None,
+        };
+        match verdict {
+            Some(Verdict::Committed(position)) => Outcome::Committed(position),
+            Some(Verdict::Lost { winner }) => Outcome::Conflict { winner },
+            Some(Verdict::Dropped) => Outcome::Unreachable,
+            None => match pending.abandon() {
+                Abandoned::NotCommitted => Outcome::Unreachable,
+                Abandoned::Unknown => Outcome::Unknown,
+            },
+        }
+    }
+
+    /// Sends a request that is answered with a position.
+    pub async fn ask(
+        &self,
+        ticket: Ticket,
+        request: Request,
+        patience: Duration,
+    ) -> Option<Position> {
+        let mut expected = self.shared().replies.positions.expect(ticket);
+        let _asked = Asked { role: self, ticket };
+        let exchange = async {
+            if let Self::Sequencer(sequencer) = self {
+                sequencer.ready().await;
+            }
+            self.request(request);
+            (&mut expected.answer).await.ok()
+        };
+        tokio::select! {
+            biased;
+            answer = timeout(patience, exchange) => answer.ok().flatten(),
+            _ = self.shared().halt.raised() => None,
+        }
+    }
+
+    pub fn request(&self, request: Request) {
+        match self {
+            Self::Sequencer(sequencer) => sequencer.request(sequencer.local, request),
+            Self::Follower(follower) => follower.step(|machine| machine.request(request)),
+        }
+    }
+
+    pub fn flushed(&self, position: Position) {
+        // A follower's heartbeats carry this to the sequencer.
+        self.shared().log.set_flushed_here(position);
+        if let Self::Sequencer(sequencer) = self {
+            sequencer.flushed(sequencer.local.node(), position);
+        }
+    }
+
+    /// Resolves after `commit_timeout` without contact, or after `apply_timeout` with it.
+    async fn patience_ends(&self) {
+        let limits = &self.shared().config.limits;
+        let began = Instant::now();
+        let latest = began + limits.apply_timeout.max(limits.commit_timeout);
+        let Self::Follower(follower) = self else { return sleep_until(latest).await };
+        let mut next_check = began + limits.commit_timeout;
+        loop {
+            sleep_until(next_check.min(latest)).await;
+            let now = Instant::now();
+            let is_overdue = |since| now >= since + limits.commit_timeout;
+            if now >= latest || follower.cut_off_since().is_some_and(is_overdue) {
+                return;
+            }
+            next_check = now + CONTACT_CHECK;
+        }
+    }
+}
+
+/// Stops resubmission when its session no longer waits.
+struct Pending<'a> {
+    role: &'a Role,
+    id: TxnId,
+    is_handed_over: bool,
+}
+
+impl Pending<'_> {
+    fn abandon(&mut self) -> Abandoned {
+        match (std::mem::take(&mut self.is_handed_over), self.role) {
+            (false, _) => Abandoned::NotCommitted,
+            (true, Role::Sequencer(_)) => Abandoned::Unknown,
+            (true, Role::Follower(follower)) => follower.step(|machine| machine.abandon(self.id)),
+        }
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.abandon();
+    }
+}
+
+/// Keeps a request from being repeated on new links when its session no longer waits.
+struct Asked<'a> {
+    role: &'a Role,
+    ticket: Ticket,
+}
+
+impl Drop for Asked<'_> {
+    fn drop(&mut self) {
+        if let Role::Follower(follower) = self.role {
+            follower.step(|machine| machine.forget(self.ticket));
+        }
+    }
+}
