@@ -195,7 +195,11 @@ fn copy(mut lexer: Lexer<'_>, known: &Known) -> Kind {
     }
     let mut opaque = false;
     while let Some(token) = lexer.take_if(|token| !token.is("where")) {
-        opaque |= token.is_name() && known.is_risky(&Name::of(token, lexer.dialect().encoding));
+        if token.is_name() {
+            let name = Name::of(token, lexer.dialect().encoding);
+            opaque |=
+                token.class == Class::EscapedName || known.is_risky(&name) || name.may_be_catalog();
+        }
     }
     Kind::Copy { opaque: opaque || Effects::of(lexer, known).opaque }
 }

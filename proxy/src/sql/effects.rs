@@ -12,7 +12,7 @@ use super::{Encoding, Kind, Known};
 pub struct Effects {
     /// Changes rows or uses a sequence.
     writes: bool,
-    /// Runs code that we know nothing about.
+    /// Runs code that we know nothing about, or writes to a catalog, where no trigger sees it.
     pub opaque: bool,
     /// Is a SELECT INTO.
     creates_table: bool,
@@ -30,6 +30,7 @@ impl Effects {
             callee: None,
             may_change_rows: true,
             groups: false,
+            target: None,
             depth: 0,
             marks: Vec::new(),
         };
@@ -107,6 +108,8 @@ struct Scan<'a> {
     may_change_rows: bool,
     /// There has been a GROUP BY.
     groups: bool,
+    /// How many parts have been read of the name of the table that is changed.
+    target: Option<usize>,
     depth: usize,
     marks: Vec<(usize, Mark)>,
 }
@@ -154,6 +157,14 @@ impl Scan<'_> {
         let name = Name::of(token, self.encoding);
         // An escaped name may be followed by UESCAPE, which would hide its parenthesis.
         self.effects.opaque |= token.class == Class::EscapedName || self.known.is_risky(&name);
+        self.target = match self.target {
+            Some(0) if token.is_any(&["into", "from", "only"]) => Some(0),
+            Some(parts) if parts == 0 || previous == Previous::Dot => {
+                self.effects.opaque |= name.may_be_catalog();
+                Some(parts + 1)
+            }
+            _ => None,
+        };
         let mut is_callee = std::mem::take(&mut self.expects_operand);
         if previous == Previous::Dot {
             self.callee = self.callee.take().map(|schema| {
@@ -202,6 +213,7 @@ impl Scan<'_> {
             {
                 self.effects.writes = true;
                 self.previous = Previous::Inserting;
+                self.target = Some(0);
             }
             b"select" | b"values" | b"table" if self.depth == 0 => self.may_change_rows = false,
             b"conflict" if previous == Previous::On && self.effects.writes => return false,

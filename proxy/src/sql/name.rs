@@ -43,6 +43,11 @@ impl Name {
         self.bytes.get(..self.len).unwrap_or_default()
     }
 
+    /// Whether this could be a system catalog or its schema.
+    pub fn may_be_catalog(&self) -> bool {
+        self.bytes().starts_with(b"pg_") && self.bytes() != b"pg_temp"
+    }
+
     fn push(&mut self, bytes: &[u8]) {
         match self.bytes.get_mut(self.len..self.len + bytes.len()) {
             Some(room) => {

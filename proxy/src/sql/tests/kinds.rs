@@ -50,6 +50,7 @@ fn ordinary_changes_are_plain_writes() {
         INSERT INTO t AS x (a) OVERRIDING SYSTEM VALUE VALUES (1) ON CONFLICT (a) DO UPDATE SET (b) = ROW(1)
         INSERT INTO "T" (a) SELECT 1 ON CONFLICT (lower(a)) WHERE (b) DO NOTHING
         UPDATE t SET (a, b) = (1, 2), c = (3) FROM (SELECT 1) s(n) WHERE a IN (1)
+        INSERT INTO pg_temp.t SELECT relname FROM pg_catalog.pg_class
         DELETE FROM t USING (SELECT 1) s WHERE (a)
         MERGE INTO t USING (SELECT 1) s(a) ON (true) WHEN NOT MATCHED THEN INSERT (a) VALUES (1)
         WITH gone AS (DELETE FROM t RETURNING *) SELECT * FROM gone
@@ -97,6 +98,9 @@ fn unknown_code_is_opaque() {
         WITH a AS (SELECT 1) (SELECT 1) ORDER BY 1, f()
         UPDATE t SET a = 1 RETURNING WITH (OLD AS o) f()
         INSERT INTO t VALUES (f())
+        INSERT INTO app.pg_catalog.pg_enum VALUES (1)
+        UPDATE ONLY ("pg_class") SET relname = 'a'
+        WITH a AS (DELETE FROM PG_PROC) SELECT 1
         SELECT * FROM s.RISKY
         TABLE "Odd ""view"""
         TABLE vué
@@ -119,6 +123,7 @@ fn copy_is_opaque_by_its_expressions() {
         Kind::Copy { opaque: true },
         "COPY (SELECT f()) TO STDOUT
          COPY t FROM STDIN WHERE f()
+         COPY pg_authid FROM STDIN
          COPY risky FROM STDIN",
     );
 }
