@@ -46,6 +46,7 @@ mod background;
 mod cluster;
 mod contents;
 mod db;
+pub mod drivers;
 mod node;
 mod programs;
 mod report;

@@ -39,16 +39,8 @@ const SPARE_LOGINS: usize = 64;
 pub enum GateError {
     #[error(transparent)]
     Tls(#[from] TlsError),
-    #[error("require_tls is set, but clients are offered no TLS; give a certificate and a key")]
-    NoCertificate,
-    #[error(
-        "the database's host is missing or invalid; give a host name, address or socket folder"
-    )]
+    #[error("the database's host is unusable; give one host, and for TLS a name or an IP address")]
     DatabaseHost,
-    #[error(
-        "PostgreSQL has no TLS on Unix sockets; give a host name, or leave the database's TLS out"
-    )]
-    TlsOverUnixSocket,
 }
 
 /// What logins need from the running node.
@@ -111,10 +103,9 @@ impl Gate {
                 Some(Arc::new(tls::for_clients(&own.cert, &own.key)?).into()),
                 tls::certificates(&own.cert)?.first().and_then(|own| scram::binding(own)),
             ),
-            None if clients.require_tls => return Err(GateError::NoCertificate),
             None => (None, None),
         };
-        let max_connections = limits.max_connections.min(Semaphore::MAX_PERMITS - SPARE_LOGINS);
+        let max_connections = limits.max_connections;
         Ok(Self {
             server: Address::new(database)?,
             database: database.name.clone(),

@@ -37,22 +37,16 @@ impl Address {
     pub fn new(database: &Database) -> Result<Self, GateError> {
         let postgres = &database.postgres;
         let port = postgres.get_ports().first().copied().unwrap_or(DEFAULT_PORT);
-        // As in libpq, `hostaddr` is dialled and `host` is what the certificate must name.
-        let numeric = postgres.get_hostaddrs().first().map(ToString::to_string);
-        let (name, host) = match (postgres.get_hosts().first(), numeric) {
-            (Some(Host::Tcp(name)), numeric) => (name.clone(), numeric.unwrap_or(name.clone())),
-            (_, Some(numeric)) => (numeric.clone(), numeric),
-            (Some(Host::Unix(_)), None) if database.tls.is_some() => {
-                return Err(GateError::TlsOverUnixSocket);
-            }
-            (Some(Host::Unix(folder)), None) => {
+        let host = match postgres.get_hosts() {
+            [Host::Tcp(host)] => host.clone(),
+            [Host::Unix(folder)] if database.tls.is_none() => {
                 return Ok(Self::Unix(folder.join(format!(".s.PGSQL.{port}"))));
             }
-            (None, None) => return Err(GateError::DatabaseHost),
+            _ => return Err(GateError::DatabaseHost),
         };
         let Some(tls) = &database.tls else { return Ok(Self::Tcp { host, port, tls: None }) };
         let connector = Arc::new(crate::tls::for_database(&tls.ca)?).into();
-        let name = ServerName::try_from(name).map_err(|_| GateError::DatabaseHost)?;
+        let name = ServerName::try_from(host.clone()).map_err(|_| GateError::DatabaseHost)?;
         Ok(Self::Tcp { host, port, tls: Some((connector, name)) })
     }
 

@@ -1,0 +1,7 @@
+-- A balanced pgbench transaction that is only one because its statements share a Sync.
+\set aid random(1, 100000)
+\set delta random(-99, 99)
+\startpipeline
+UPDATE pgbench_accounts SET abalance = abalance + :delta WHERE aid = :aid;
+INSERT INTO pgbench_history (aid, delta) VALUES (:aid, :delta);
+\endpipeline
