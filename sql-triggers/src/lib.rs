@@ -1,1 +1,29 @@
-//! What pgchorus installs in PostgreSQL, and the code that talks to it.
+//! All that pgchorus does inside PostgreSQL: setup, capture, extraction and apply.
+//!
+//! The work is done by the scripts under `sql/`. This crate installs and calls them, and knows
+//! nothing of peers or of the client's wire. `docs/writesets.md` explains the whole.
+
+mod admin;
+mod applier;
+mod batch;
+pub mod calls;
+mod captured;
+mod chunk;
+mod connector;
+mod error;
+mod extraction;
+mod net;
+mod recovery;
+mod scripts;
+mod secret;
+mod setup;
+
+pub use admin::{Admin, Names};
+pub use applier::{Applied, Applier, Change, Pids};
+pub use calls::{Call, GUARD_MARK, Hints};
+pub use connector::{Connection, Connector};
+pub use error::{Error, Result};
+pub use extraction::{Extracted, Extraction};
+pub use recovery::{Recovered, recover};
+pub use secret::Secret;
+pub use setup::{Identity, Report, setup, teardown};

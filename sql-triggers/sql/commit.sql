@@ -1,0 +1,100 @@
+-- The calls that the proxy makes on a client's connection to commit its transaction.
+
+-- Has the client's rights and settings, as the triggers would at COMMIT.
+CREATE FUNCTION chorus.run_deferred() RETURNS bytea
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL THEN
+        SET CONSTRAINTS ALL IMMEDIATE;
+    END IF;
+    -- Neither the rest of the commit nor the wait for its verdict is the client's statement.
+    RETURN pg_catalog.textsend(pg_catalog.textcat(
+        pg_catalog.set_config('statement_timeout', '0', true),
+        pg_catalog.set_config('idle_in_transaction_session_timeout', '0', true)));
+END
+$$;
+
+-- A cursor WITH HOLD runs to its end during COMMIT, after the writeset has left.
+CREATE FUNCTION chorus.refuse_writing_cursors() RETURNS void
+LANGUAGE plpgsql SET enable_seqscan = on AS $$
+DECLARE
+    held record;
+BEGIN
+    FOR held IN
+        SELECT name, lower(statement) AS statement FROM pg_cursors
+        WHERE is_holdable AND creation_time >= transaction_timestamp()
+    LOOP
+        IF EXISTS (
+            SELECT FROM (
+                SELECT proname::text FROM chorus.writing_functions
+                UNION ALL SELECT chorus.risky_relations()
+            ) risky (name)
+            WHERE held.statement
+                ~ ('(^|\W)' || regexp_replace(lower(risky.name), '\W', '.{1,2}', 'g') || '($|\W)')
+        ) THEN
+            RAISE feature_not_supported USING
+                MESSAGE = format('cursor "%s" is declared WITH HOLD and may write during COMMIT, '
+                                 'which pgchorus cannot replicate', held.name),
+                HINT = 'Close the cursor before COMMIT, or declare it without WITH HOLD.';
+        END IF;
+    END LOOP;
+END
+$$;
+
+CREATE FUNCTION chorus.extract(secret bytea, opaque bytea) RETURNS SETOF bytea
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    PERFORM chorus.require_secret(secret);
+    PERFORM chorus.before_extract(opaque = '\x01');
+    IF NOT chorus.is_writing() THEN
+        RETURN;
+    ELSIF current_setting('transaction_isolation') = 'serializable' THEN
+        RAISE feature_not_supported USING
+            MESSAGE = 'pgchorus cannot keep writes SERIALIZABLE across nodes',
+            HINT = 'Write at REPEATABLE READ, which is snapshot isolation across the cluster.';
+    ELSIF current_setting('transaction_read_only')::boolean THEN
+        PERFORM chorus.refuse_read_only();
+    ELSIF opaque = '\x01' THEN
+        PERFORM chorus.refuse_writing_cursors();
+    END IF;
+    RETURN QUERY SELECT * FROM chorus.entries();
+END
+$$;
+
+-- The entries stay for chorus.tidy: deleting a row that the same transaction inserted costs the
+-- backend memory until it commits.
+CREATE FUNCTION chorus.entries() RETURNS SETOF bytea
+LANGUAGE plpgsql SET enable_seqscan = off AS $$
+BEGIN
+    RETURN QUERY
+        SELECT entry FROM chorus.captured WHERE xid = pg_current_xact_id()
+        ORDER BY cmin::text::bigint;
+    RETURN NEXT 'p'::bytea || int8send(chorus.last_position());
+END
+$$;
+
+CREATE FUNCTION chorus.last_position() RETURNS bigint
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT at FROM chorus.positions ORDER BY at DESC LIMIT 1);
+END
+$$;
+
+-- The proxy's log has the transaction on disk already, so its commit need not wait for a flush.
+CREATE FUNCTION chorus.mark(secret bytea, at bytea) RETURNS bytea
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+BEGIN
+    PERFORM chorus.require_secret(secret);
+    INSERT INTO chorus.positions VALUES (encode(mark.at, 'escape')::bigint);
+    DELETE FROM chorus.guard WHERE xid = pg_current_xact_id();
+    RETURN textsend(set_config('synchronous_commit', 'off', true));
+END
+$$;
+
+CREATE FUNCTION chorus.fail() RETURNS bytea
+LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE transaction_rollback USING MESSAGE = 'pgchorus ended this transaction';
+END
+$$;

@@ -1,0 +1,58 @@
+-- Where the parts meet: each function here calls, as a superuser, all that its moment concerns.
+
+-- Creating the triggers locks out writers, so the fingerprint is of what the cluster starts from.
+CREATE FUNCTION chorus.install(cluster text, node int, format int) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM chorus.watch_all();
+    INSERT INTO chorus.node VALUES (cluster, node, format, chorus.fingerprint());
+    INSERT INTO chorus.positions VALUES (0);
+    -- No secret has this digest. The row's absence would look like a crash.
+    INSERT INTO chorus.secret VALUES ('');
+    PERFORM chorus.after_setup();
+END
+$$;
+
+-- Runs when setup finds the database set up already.
+CREATE FUNCTION chorus.setup_again() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM chorus.watch_all();
+    PERFORM chorus.after_setup();
+END
+$$;
+
+CREATE FUNCTION chorus.after_setup() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+END
+$$;
+
+CREATE FUNCTION chorus.before_teardown() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+END
+$$;
+
+-- Runs once nothing of an earlier run can commit any more.
+CREATE FUNCTION chorus.after_recovery() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    -- A database restored from a dump uses its transaction ids again.
+    DELETE FROM chorus.captured;
+END
+$$;
+
+-- Runs at every commit that may have written, for changes that fire no trigger.
+CREATE FUNCTION chorus.before_extract(opaque boolean) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+END
+$$;
+
+CREATE FUNCTION chorus.apply_step(step jsonb) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE data_corrupted USING MESSAGE = format('unknown kind of step: %s', step ->> 'kind');
+END
+$$;

@@ -1,0 +1,33 @@
+-- Takes away every right on what the other scripts made, then grants the few that are needed.
+
+DO $$
+DECLARE
+    schemas CONSTANT regnamespace[] := '{chorus, chorus_tables}';
+    -- Default privileges may have granted to anybody.
+    grantees CONSTANT text := concat_ws(', ', 'PUBLIC', (
+        SELECT string_agg(DISTINCT grantee::regrole::text, ', ')
+        FROM pg_default_acl, aclexplode(defaclacl) WHERE grantee NOT IN (0, defaclrole)));
+    kind text;
+    own regclass;
+BEGIN
+    FOREACH kind IN ARRAY '{"", ALL TABLES IN, ALL SEQUENCES IN, ALL ROUTINES IN}'::text[] LOOP
+        EXECUTE format('REVOKE ALL ON %s SCHEMA chorus, chorus_tables FROM %s', kind, grantees);
+    END LOOP;
+    -- With no policy, this keeps out pg_read_all_data and pg_write_all_data too.
+    FOR own IN SELECT oid FROM pg_class WHERE relnamespace = ANY (schemas) AND relkind = 'r' LOOP
+        EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', own);
+    END LOOP;
+END
+$$;
+
+GRANT USAGE ON SCHEMA chorus TO PUBLIC;
+
+-- These demand the proxy's secret.
+GRANT EXECUTE ON FUNCTION chorus.extract, chorus.mark TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.apply TO chorus_applier;
+
+-- These have only their caller's rights.
+GRANT EXECUTE ON FUNCTION
+    chorus.run_deferred, chorus.fail, chorus.deny, chorus.image, chorus.is_superuser
+TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;

@@ -1,0 +1,183 @@
+-- Keeps each table's triggers and generated functions in step with its definition.
+
+-- The capture triggers do their work in their condition, which is never true.
+CREATE FUNCTION chorus.never() RETURNS trigger
+LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN NULL;
+END
+$$;
+
+-- Users' event triggers must not act on our DDL. The replica role silences them, but switching to
+-- it discards every cached plan, so that is done only where there are some.
+CREATE FUNCTION chorus.run_own_ddl(statement text) RETURNS void
+LANGUAGE plpgsql SET check_function_bodies = off SET client_min_messages = error AS $$
+DECLARE
+    role CONSTANT text := current_setting('session_replication_role');
+BEGIN
+    IF EXISTS (SELECT FROM pg_event_trigger WHERE evtenabled = 'O') THEN
+        PERFORM set_config('session_replication_role', 'replica', true);
+    END IF;
+    EXECUTE statement;
+    PERFORM set_config('session_replication_role', role, true);
+END
+$$;
+
+-- Makes, replaces or (if `body` is null) drops one of a table's functions.
+CREATE FUNCTION chorus.define(
+    rel regclass, job text, parameters text, result regtype, clauses text, body text, owner oid)
+RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    name CONSTANT text := format('chorus_tables.%s_%s', job, rel::oid);
+    -- Sessions compile a function again only if it was replaced, which a column's new type calls for.
+    source CONSTANT text := body || format(E'\n-- %s\n-- %s\n', clauses, ARRAY(
+        SELECT (attnum, atttypid, atttypmod, attcollation) FROM pg_attribute
+        WHERE attrelid = rel AND attnum > 0 ORDER BY attnum));
+    present pg_proc;
+BEGIN
+    SELECT * INTO present FROM pg_proc WHERE oid = to_regproc(name);
+    IF body IS NULL THEN
+        IF FOUND THEN
+            PERFORM chorus.run_own_ddl('DROP FUNCTION ' || name);
+        END IF;
+        RETURN;
+    ELSIF present.prosrc = source AND present.proowner = owner AND present.prosecdef THEN
+        RETURN;
+    END IF;
+    PERFORM chorus.run_own_ddl(format(
+        'CREATE OR REPLACE FUNCTION %1$s(pass chorus.pass[], %2$s) RETURNS %3$s
+         LANGUAGE plpgsql SECURITY DEFINER %4$s AS %5$L;
+         ALTER FUNCTION %1$s OWNER TO %6$s',
+        name, parameters, result, clauses, source, owner::regrole));
+    -- Default privileges may withhold it from a table's writers.
+    IF (SELECT proacl IS NOT NULL FROM pg_proc WHERE oid = to_regproc(name)) THEN
+        PERFORM chorus.run_own_ddl(format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', name));
+    END IF;
+    -- Makes it go with its table. No command declares that for a function.
+    INSERT INTO pg_depend
+    VALUES ('pg_proc'::regclass, to_regproc(name), 0, 'pg_class'::regclass, rel, 0, 'a');
+END
+$$;
+
+CREATE FUNCTION chorus.define_functions(rel regclass, runs_code boolean) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    pinned CONSTANT text := 'SET search_path = pg_catalog, pg_temp';
+    owner CONSTANT oid := (SELECT relowner FROM pg_class WHERE oid = rel);
+    olds CONSTANT chorus.key_rule[] := chorus.key_rules(rel, 'old');
+    news CONSTANT chorus.key_rule[] := chorus.key_rules(rel, 'new');
+    -- A composite type can gain attributes, so it counts as an uncommon type.
+    types CONSTANT regtype[] := ARRAY(
+        SELECT CASE (type).typtype WHEN 'e' THEN 'anyenum'::regtype ELSE (type).oid END
+        FROM chorus.table_types(rel)
+        WHERE is_leaf OR (type).typrelid NOT IN (0, rel));
+BEGIN
+    PERFORM chorus.define(rel, 'keys', 'op "char", old record, new record', 'bytea',
+        pinned || chorus.format_clauses(NULL), chorus.keys_body(olds, news), owner);
+    PERFORM chorus.define(rel, 'capture', 'op "char", old record, new record, path text, writer name',
+        'boolean', pinned || chorus.format_clauses(types),
+        chorus.capture_body(rel, olds, news, runs_code), to_regrole(chorus.quoted(current_user)));
+    PERFORM chorus.define(rel, 'write', 'images text, deletes int, updates int, moves int', 'int',
+        '', chorus.writer_body(rel), owner);
+END
+$$;
+
+CREATE FUNCTION chorus.triggers_digest(rel regclass) RETURNS bytea
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT sha256(chorus.to_bytes(
+            string_agg((tgname, tgtype, tgenabled, tgattr, tgqual)::text, '' ORDER BY tgname)))
+        FROM pg_trigger WHERE tgrelid = rel AND tgfoid = 'chorus.never'::regproc);
+END
+$$;
+
+CREATE FUNCTION chorus.define_triggers(rel regclass) RETURNS void
+LANGUAGE plpgsql AS $body$
+DECLARE
+    statements text;
+BEGIN
+    SELECT concat(string_agg(format('DROP TRIGGER %I ON %s;', tgname, rel), '')) INTO statements
+    FROM pg_trigger
+    WHERE tgrelid = rel AND tgfoid = 'chorus.never'::regproc
+        AND tgname !~ '^chorus_(insert|update|delete|truncate)$';
+
+    SELECT statements || string_agg(format($$
+        CREATE OR REPLACE TRIGGER chorus_%1$s AFTER %1$s ON %2$s FOR EACH %3$s
+        WHEN (session_user <> 'chorus_applier' AND chorus_tables.capture_%4$s(
+            '{t}', %5$L, %6$s, %7$s, current_setting('search_path'), current_user))
+        EXECUTE FUNCTION chorus.never();
+        ALTER TABLE ONLY %2$s ENABLE ALWAYS TRIGGER chorus_%1$s;$$,
+        event, rel, level, rel::oid, left(event, 1), old, new), '')
+    INTO statements
+    FROM (VALUES
+        ('insert', 'ROW', 'NULL::record', 'NEW.*'),
+        ('update', 'ROW', 'OLD.*', 'NEW.*'),
+        ('delete', 'ROW', 'OLD.*', 'NULL::record'),
+        ('truncate', 'STATEMENT', 'NULL::record', 'NULL::record')
+    ) wanted (event, level, old, new);
+    PERFORM chorus.run_own_ddl(statements);
+END
+$body$;
+
+CREATE FUNCTION chorus.watch_one(target chorus.replicated) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    known chorus.tables;
+    fresh chorus.tables;
+BEGIN
+    SELECT * INTO known FROM chorus.tables WHERE rel = target.rel;
+    SELECT target.rel, chorus.table_space(target.rel), known.triggers, count(*) > 0,
+           count(*) FILTER (WHERE in_check AND (function).provolatile = 'v') > 0
+    INTO fresh FROM chorus.table_functions(target.rel);
+
+    IF target.relkind = 'r' THEN
+        PERFORM chorus.define_functions(target.rel, fresh.runs_code);
+        IF (chorus.triggers_digest(target.rel) = known.triggers) IS NOT TRUE THEN
+            PERFORM chorus.define_triggers(target.rel);
+            fresh.triggers := chorus.triggers_digest(target.rel);
+        END IF;
+        IF target.relpersistence = 'u' AND pg_relation_size(target.rel) > 0 THEN
+            PERFORM chorus.note_filled(target.rel);
+        END IF;
+    END IF;
+    IF fresh IS DISTINCT FROM known THEN
+        DELETE FROM chorus.tables WHERE rel = target.rel;
+        INSERT INTO chorus.tables SELECT fresh.*;
+    END IF;
+END
+$$;
+
+-- Brings up to date a table, its descendants, and the tables that they share a foreign key with.
+-- Any other relation is ignored.
+CREATE FUNCTION chorus.watch(rel regclass) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on SET jit = off
+SET quote_all_identifiers = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    family CONSTANT oid[] := ARRAY(
+        WITH RECURSIVE tree (member) AS (
+            SELECT rel::oid UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = member)
+        SELECT member FROM tree);
+    related CONSTANT oid[] := family || ARRAY(
+        SELECT unnest(ARRAY[conrelid, confrelid]) FROM pg_constraint
+        WHERE contype = 'f' AND (conrelid = ANY (family) OR confrelid = ANY (family)));
+BEGIN
+    PERFORM chorus.watch_one(r)
+    FROM (SELECT * FROM chorus.replicated r WHERE r.rel::oid = ANY (related) ORDER BY 1) r;
+END
+$$;
+
+CREATE FUNCTION chorus.watch_all() RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on SET jit = off
+SET quote_all_identifiers = off SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    DELETE FROM chorus.tables WHERE rel NOT IN (SELECT r.rel FROM chorus.replicated r);
+    PERFORM chorus.watch_one(r) FROM (SELECT * FROM chorus.replicated ORDER BY 1) r;
+END
+$$;
+
+-- Index expressions are printed into generated code, constants included.
+SELECT chorus.pin_formats('chorus.watch'), chorus.pin_formats('chorus.watch_all');

@@ -1,0 +1,44 @@
+//! Hidden statements that a session runs on its client's own connection.
+
+use protocols::Position;
+
+use crate::Secret;
+
+/// The constraint name in the error with which the guard fails a commit.
+pub const GUARD_MARK: &str = "chorus_guard";
+
+/// One statement. Parameters are `bytea` in binary, and so is the one result column, which keeps
+/// them clear of the client's encoding.
+pub struct Call {
+    pub sql: &'static str,
+    pub params: Vec<Vec<u8>>,
+}
+
+/// What the session saw of a transaction's statements.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hints {
+    /// Some statement ran code that the session could not see, or changed the schema.
+    pub opaque: bool,
+}
+
+/// Fires the client's deferred triggers with the client's rights, and lifts its timeouts.
+pub fn run_deferred() -> Call {
+    Call { sql: "SELECT chorus.run_deferred()", params: Vec::new() }
+}
+
+/// Returns the rows for [`Extraction`](crate::Extraction), or none if nothing needs replicating.
+pub fn extract(secret: &Secret, hints: Hints) -> Call {
+    let params = vec![secret.as_bytes().to_vec(), vec![u8::from(hints.opaque)]];
+    Call { sql: "SELECT chorus.extract($1, $2)", params }
+}
+
+/// Stores the position and satisfies the guard. The commit must follow at once.
+pub fn mark(secret: &Secret, position: Position) -> Call {
+    let params = vec![secret.as_bytes().to_vec(), position.to_string().into_bytes()];
+    Call { sql: "SELECT chorus.mark($1, $2)", params }
+}
+
+/// Raises an error, to put a transaction block into the failed state.
+pub fn fail() -> Call {
+    Call { sql: "SELECT chorus.fail()", params: Vec::new() }
+}

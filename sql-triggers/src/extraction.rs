@@ -1,0 +1,112 @@
+//! Turns a transaction's captured entries into its keys and chunks, in bounded memory.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use protocols::{Key, KeySet, Mode, Position, Since, Space};
+
+use crate::captured::{Captured, claim};
+use crate::chunk::{self, Op};
+use crate::net::NetEffect;
+use crate::{Error, Result};
+
+/// Changes are netted this many bytes at a time, and a chunk ends once it is as long. So a chunk
+/// stays under twice this, unless one row or step is longer.
+const WINDOW: usize = 512 << 10;
+
+/// Every row write depends on the names in the schema, whose space this is.
+const SCHEMA: &[u8] = b"schema";
+
+/// A transaction's writeset.
+#[derive(Debug)]
+pub struct Extracted {
+    pub keys: Vec<Key>,
+    /// Those that `take_chunk` has not returned.
+    pub chunks: Vec<Bytes>,
+    pub changes_schema: bool,
+    /// The last stored position that the transaction saw while it held its locks.
+    pub seen: Position,
+}
+
+#[derive(Default)]
+pub struct Extraction {
+    keys: KeySet,
+    net: NetEffect,
+    open: Vec<u8>,
+    full: VecDeque<Bytes>,
+    wrote_rows: bool,
+    changes_schema: bool,
+    seen: Option<Position>,
+}
+
+impl Extraction {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Takes the value of one row of [`extract`](crate::calls::extract).
+    pub fn push(&mut self, value: &[u8]) -> Result<()> {
+        match Captured::decode(value).ok_or(Error::Malformed("captured entry"))? {
+            Captured::Row { table, path, change, mut claims } => {
+                let space = Space::named(table);
+                while !claims.is_empty() {
+                    self.keys.insert(claim(&mut claims, space).ok_or(Error::Malformed("key"))?);
+                }
+                if self.net.size() >= WINDOW || !self.net.accepts(table, path) {
+                    self.cut()?;
+                }
+                self.net.add(table, path, change);
+                self.wrote_rows = true;
+            }
+            Captured::Truncate { table } => {
+                self.claim_space(table, Mode::Exclusive, Since::Commit);
+                self.wrote_rows = true;
+                self.cut()?;
+                self.write(&Op::Truncate { table: Bytes::copy_from_slice(table) })?;
+            }
+            Captured::Step { json, changes_schema } => {
+                self.changes_schema |= changes_schema;
+                self.cut()?;
+                self.write(&Op::Step { json: Bytes::copy_from_slice(json), changes_schema })?;
+            }
+            Captured::Key(key) => self.keys.insert(key),
+            Captured::Seen(position) => self.seen = Some(position),
+        }
+        Ok(())
+    }
+
+    /// Returns a finished chunk. Call it until `None` after each push.
+    pub fn take_chunk(&mut self) -> Option<Bytes> {
+        self.full.pop_front()
+    }
+
+    /// Returns `None` if there is nothing to replicate.
+    pub fn finish(mut self) -> Result<Option<Extracted>> {
+        let Some(seen) = self.seen else { return Ok(None) };
+        if self.wrote_rows {
+            self.claim_space(SCHEMA, Mode::Read, Since::Begin);
+        }
+        self.cut()?;
+        if !self.open.is_empty() {
+            self.full.push_back(self.open.into());
+        }
+        let (keys, chunks) = (self.keys.into_keys(), self.full.into());
+        Ok(Some(Extracted { keys, chunks, changes_schema: self.changes_schema, seen }))
+    }
+
+    fn claim_space(&mut self, name: &[u8], mode: Mode, since: Since) {
+        self.keys.insert(Key { space: Space::named(name), value: None, mode, since });
+    }
+
+    fn cut(&mut self) -> Result<()> {
+        self.net.take().try_for_each(|rows| self.write(&Op::Rows(rows)))
+    }
+
+    fn write(&mut self, op: &Op) -> Result<()> {
+        chunk::append(&mut self.open, op)?;
+        if self.open.len() >= WINDOW {
+            self.full.push_back(std::mem::take(&mut self.open).into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,27 @@
+//! The SQL that `setup` installs.
+
+/// The version of all that the scripts store in a database.
+pub(crate) const FORMAT: i32 = 1;
+
+/// In the order in which they run.
+pub(crate) const SCRIPTS: &[&str] = &[
+    include_str!("../sql/schema.sql"),
+    include_str!("../sql/guard.sql"),
+    include_str!("../sql/record.sql"),
+    include_str!("../sql/commit.sql"),
+    include_str!("../sql/owners.sql"),
+    include_str!("../sql/obstacles.sql"),
+    include_str!("../sql/tables/types.sql"),
+    include_str!("../sql/tables/keys.sql"),
+    include_str!("../sql/tables/capture.sql"),
+    include_str!("../sql/tables/writer.sql"),
+    include_str!("../sql/tables/watch.sql"),
+    include_str!("../sql/apply.sql"),
+    include_str!("../sql/admin.sql"),
+    include_str!("../sql/fingerprint.sql"),
+    include_str!("../sql/hooks.sql"),
+    include_str!("../sql/rights.sql"),
+];
+
+pub(crate) const INSPECT: &str = include_str!("../sql/inspect.sql");
+pub(crate) const TEARDOWN: &str = include_str!("../sql/teardown.sql");
