@@ -3,12 +3,14 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use sql_triggers::Connector;
 use tokio_postgres::config::{Host, SslMode};
 
 use super::error::Result;
 use super::section::Section;
 use super::values::is_host_name;
-use super::{Database, DatabaseTls, read_text};
+use super::{Config, Database, DatabaseTls, read_text};
+use crate::tls::{self, TlsError};
 
 const EXAMPLE: &str = "host=127.0.0.1 port=5432 user=postgres dbname=app";
 const DEFAULT_PORT: u16 = 5432;
@@ -21,6 +23,14 @@ const MOVED_OPTIONS: [(&str, &str); 4] = [
     ("verify-ca", "set `database.tls_ca` instead, which always verifies the server"),
     ("passfile", "set `database.password_file` instead"),
 ];
+
+impl Config {
+    /// Opens the node's own connections to its database.
+    pub fn connector(&self) -> std::result::Result<Connector, TlsError> {
+        let tls = self.database.tls.as_ref().map(|tls| tls::for_database(&tls.ca)).transpose()?;
+        Ok(Connector::new(self.database.postgres.clone(), tls))
+    }
+}
 
 pub(super) fn read(section: Section<'_>) -> Result<Database> {
     let section = section.only(&["dsn", "password_file", "password_env", "tls_ca"])?;

@@ -20,8 +20,8 @@ pub use values::{is_loopback, parse_duration, parse_name, split_address};
 
 /// The version of the file's layout.
 pub const FORMAT: i64 = 1;
-/// The most nodes in a cluster, and the greatest node id.
-pub const MAX_NODES: u16 = 64;
+/// The most nodes in a cluster, and the greatest node id: sequences are dealt out in this many lanes.
+pub const MAX_NODES: u16 = 16;
 
 /// Everything a node needs to know. Paths are absolute.
 #[derive(Clone, Debug)]
