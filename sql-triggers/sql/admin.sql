@@ -108,6 +108,7 @@ BEGIN
         END IF;
         PERFORM chorus.forget_emptied();
     END IF;
+    PERFORM chorus.globals_tidy();
     PERFORM chorus.shrink_captured();
     DELETE FROM chorus.captured WHERE xid < pg_snapshot_xmin(pg_current_snapshot());
     vacuum := FOUND;

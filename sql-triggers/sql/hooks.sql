@@ -25,12 +25,14 @@ $$;
 CREATE FUNCTION chorus.after_setup() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    PERFORM chorus.globals_after_setup();
 END
 $$;
 
 CREATE FUNCTION chorus.before_teardown() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    PERFORM chorus.globals_before_teardown();
 END
 $$;
 
@@ -40,6 +42,7 @@ LANGUAGE plpgsql AS $$
 BEGIN
     -- A database restored from a dump uses its transaction ids again.
     DELETE FROM chorus.captured;
+    PERFORM chorus.globals_after_recovery();
 END
 $$;
 
@@ -47,12 +50,19 @@ $$;
 CREATE FUNCTION chorus.before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    PERFORM chorus.globals_before_extract(opaque);
 END
 $$;
 
 CREATE FUNCTION chorus.apply_step(step jsonb) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
-    RAISE data_corrupted USING MESSAGE = format('unknown kind of step: %s', step ->> 'kind');
+    CASE step ->> 'kind'
+    WHEN 'sequence' THEN PERFORM chorus.apply_sequence(step);
+    WHEN 'sequence bounds' THEN PERFORM chorus.apply_sequence_bounds(step);
+    WHEN 'globals' THEN PERFORM chorus.apply_globals(step);
+    ELSE
+        RAISE data_corrupted USING MESSAGE = format('unknown kind of step: %s', step ->> 'kind');
+    END CASE;
 END
 $$;

@@ -122,7 +122,7 @@ END
 $$;
 
 CREATE FUNCTION chorus.globals_tidy() RETURNS void
-LANGUAGE plpgsql AS $$
+LANGUAGE plpgsql SET enable_seqscan = on AS $$
 BEGIN
     PERFORM chorus.tidy_sequences();
     PERFORM chorus.drop_leftover_roles();

@@ -169,6 +169,8 @@ LANGUAGE plpgsql AS $$
 DECLARE
     moved numeric;
 BEGIN
+    -- Locks the sequence first, so that nobody waits for DDL while holding the latch.
+    PERFORM pg_sequence_last_value(s.id);
     LOCK TABLE chorus.sequence_latch IN EXCLUSIVE MODE;
     IF restart THEN
         PERFORM chorus.set_sequence(s, target);

@@ -202,6 +202,11 @@ EXCEPTION WHEN serialization_failure THEN
 END
 $$;
 
+CREATE FUNCTION chorus.flush_at_commit() RETURNS void
+LANGUAGE sql AS $$
+    SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off'
+$$;
+
 -- Runs at every commit, after all else that can record.
 CREATE FUNCTION chorus.sequences_before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
@@ -225,7 +230,7 @@ BEGIN
         PERFORM chorus.record_due_marks();
     ELSIF s.id IS NOT NULL THEN
         -- nextval alone costs no round trip: the mark is flushed here and leaves with a later write.
-        PERFORM set_config('synchronous_commit', 'on', true);
+        PERFORM chorus.flush_at_commit();
     END IF;
 END
 $$;
@@ -245,6 +250,7 @@ BEGIN
     LOOP
         PERFORM chorus.review_sequence(s, opaque => false, may_record => false);
     END LOOP;
+    PERFORM chorus.flush_at_commit();
 
     DELETE FROM chorus.sequence_marks WHERE ctid = ANY (ARRAY(
         SELECT m.ctid FROM chorus.sequence_marks AS m
