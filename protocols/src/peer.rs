@@ -67,6 +67,8 @@ pub struct Hello {
     pub to: NodeId,
     /// The end of the sender's log.
     pub tip: Tip,
+    /// What the sender's database held at its start. After a crash this can be beyond `tip`.
+    pub applied: Position,
 }
 
 /// Why a link was refused. Each text gives the cause and the remedy, and reads the same on both
@@ -111,8 +113,9 @@ pub enum Refusal {
     Forked { at: Position },
     #[error(
         "the follower needs the commits after position {follower}, but the sequencer's log now \
-         starts after {base}; rebuild the follower from a current node, and raise max_log_size \
-         to allow longer absences"
+         starts after {base}; if the follower's database has got that far, empty its data \
+         directory; if not, rebuild it from a current node, and raise max_log_size to allow \
+         longer absences"
     )]
     Purged { follower: Position, base: Position },
 }

@@ -1,7 +1,9 @@
 //! The certifier's rules, cell by cell, and its agreement with a model that forgets nothing.
 
 use pgchorus_protocols::certifier::{Bounds, Certifier};
-use pgchorus_protocols::{Key, KeySet, Mode, NodeId, Position, Since, Space, Starts, TxnId, Verdict};
+use pgchorus_protocols::{
+    Key, KeySet, Mode, NodeId, Position, Since, Space, Starts, TxnId, Verdict,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -134,7 +136,8 @@ fn model_winner(history: &[Vec<Key>], starts: Starts, keys: &[Key]) -> Option<Po
     let clash = |old: &Key, new: &Key| {
         old.space == new.space
             && (old.value.is_none() || new.value.is_none() || old.value == new.value)
-            && (old.mode == Mode::Exclusive || (old.mode, new.mode) == (Mode::Shared, Mode::Exclusive))
+            && (old.mode == Mode::Exclusive
+                || (old.mode, new.mode) == (Mode::Shared, Mode::Exclusive))
     };
     let beats = |position, old: &[Key]| {
         let mut concurrent = keys.iter().filter(|new| position > starts.of(new.since));

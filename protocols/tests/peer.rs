@@ -10,14 +10,20 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 const ID: TxnId = TxnId { node: NodeId(2), run: 3, serial: 4 };
-const KEY: Key = Key { space: Space(9), value: Some(8), mode: Mode::Exclusive, since: Since::Commit };
+const KEY: Key =
+    Key { space: Space(9), value: Some(8), mode: Mode::Exclusive, since: Since::Commit };
 
 fn at(raw: u64) -> Position {
     Position::from_raw(raw)
 }
 
 fn submit(keys: Vec<Key>, body: Payload) -> Message {
-    Message::Submit(Submission { id: ID, starts: Starts { begin: at(5), commit: at(6) }, keys, body })
+    Message::Submit(Submission {
+        id: ID,
+        starts: Starts { begin: at(5), commit: at(6) },
+        keys,
+        body,
+    })
 }
 
 fn encode(message: &Message) -> Vec<u8> {
@@ -35,6 +41,7 @@ fn golden() -> Vec<(Message, &'static str)> {
         name: "n".into(),
         to: NodeId(1),
         tip: Tip { position: at(5), digest: Some(Digest(6)) },
+        applied: at(7),
     };
     let read = Key { value: None, mode: Mode::Read, since: Since::Begin, ..KEY };
     let shared = Key { mode: Mode::Shared, ..KEY };
@@ -43,10 +50,13 @@ fn golden() -> Vec<(Message, &'static str)> {
     let verdict = |verdict| Message::Reply(Reply::Verdict(ID, verdict));
     let refuse = Message::Refuse;
     vec![
-        (Message::Hello(hello), "00 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106"),
+        (Message::Hello(hello), "00 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07"),
         (Message::Welcome { head: at(300) }, "01 ac02"),
         (refuse(Refusal::Version { follower: 2, sequencer: 1 }), "02 00 0201"),
-        (refuse(Refusal::Cluster { follower: "a".into(), sequencer: "b".into() }), "02 01 0161 0162"),
+        (
+            refuse(Refusal::Cluster { follower: "a".into(), sequencer: "b".into() }),
+            "02 01 0161 0162",
+        ),
         (refuse(Refusal::StartingData), "02 02"),
         (refuse(Refusal::Membership { name: "n".into(), node: NodeId(2) }), "02 03 016e 02"),
         (refuse(Refusal::NotSequencer), "02 04"),

@@ -25,7 +25,11 @@ fn write(id: TxnId, space: u64) -> Submission<()> {
 }
 
 fn reserve(ticket: u64, id: TxnId, spaces: &[u64]) -> Request {
-    Request::Reserve { ticket: Ticket(ticket), id, spaces: spaces.iter().copied().map(Space).collect() }
+    Request::Reserve {
+        ticket: Ticket(ticket),
+        id,
+        spaces: spaces.iter().copied().map(Space).collect(),
+    }
 }
 
 fn granted(ticket: u64, position: u64) -> Reply {
@@ -84,7 +88,10 @@ fn a_reservation_stops_only_other_nodes_writes_to_its_spaces() {
 
     sequencer.request(one, Request::Release(Ticket(1)));
     assert!(sequencer.submit(two, claim(id(2, 5), 1, Mode::Shared)).is_some());
-    assert!(sequencer.submit(two, claim(id(2, 1), 1, Mode::Shared)).is_none(), "it was told it lost");
+    assert!(
+        sequencer.submit(two, claim(id(2, 1), 1, Mode::Shared)).is_none(),
+        "it was told it lost"
+    );
 }
 
 #[test]

@@ -103,6 +103,7 @@ impl Sequencer {
             return None;
         }
         keys.retain(|key| key.mode != Mode::Read);
+        keys.shrink_to_fit();
         let position = Position::from_raw(self.head.raw() + 1);
         let entry = Certified { position, id, digest: self.digest.then(position, id), keys };
         self.record(&entry);

@@ -78,7 +78,8 @@ impl BodyBuilder {
             Stage::Inline(mut chunks)
                 if self.size <= MAX_INLINE && chunks.len() < MAX_INLINE_CHUNKS =>
             {
-                chunks.push(chunk);
+                // The log's tail keeps this, and must not pin a larger buffer that it is part of.
+                chunks.push(Bytes::copy_from_slice(&chunk));
                 self.stage = Some(Stage::Inline(chunks));
                 Ok(())
             }

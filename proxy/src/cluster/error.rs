@@ -54,6 +54,8 @@ pub enum ClusterError {
     Listen { address: SocketAddr, cause: String },
     #[error("{0}")]
     Configuration(String),
+    #[error("replication stopped on an internal error, logged above; restart the node")]
+    Panicked,
     #[error("the node is shutting down")]
     Stopped,
 }

@@ -109,6 +109,7 @@ impl Follower {
             name: config.node.name.clone(),
             to: self.upstream.id,
             tip: self.step(|machine| machine.tip()),
+            applied: self.shared.applied_at_start,
         };
         in_time(outbound.send(&Message::Hello(hello))).await?;
         match inbound.greeting().await? {

@@ -154,7 +154,7 @@ fn check_identity(
 
 /// The caller's history must be a prefix of ours that our log still reaches.
 async fn check_history(hello: &Hello, shared: &Shared) -> Result<(), LinkError> {
-    let (known, log) = (hello.tip.position, shared.log.end());
+    let (known, log) = (hello.tip.position.max(hello.applied), shared.log.end());
     if known > log {
         // It is this node that is wrong. The follower goes on serving reads, and redials.
         // Halt first, so that nothing more is certified. Shutdown waits for this task's next await.
@@ -165,6 +165,7 @@ async fn check_history(hello: &Hello, shared: &Shared) -> Result<(), LinkError> 
         }
         return Err(error.into());
     }
-    let ours = shared.log.tip_at(known).await.map_err(refusal_or_fatal)?;
-    if ours.contradicts(hello.tip) { Err(Refusal::Forked { at: known }.into()) } else { Ok(()) }
+    let at = hello.tip.position;
+    let ours = shared.log.tip_at(at).await.map_err(refusal_or_fatal)?;
+    if ours.contradicts(hello.tip) { Err(Refusal::Forked { at }.into()) } else { Ok(()) }
 }

@@ -69,6 +69,7 @@ struct Running {
 struct Shared {
     config: Config,
     fingerprint: [u8; 16],
+    applied_at_start: Position,
     metrics: Arc<Metrics>,
     tls: Option<crate::tls::Peers>,
     dir: Directory,

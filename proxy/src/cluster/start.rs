@@ -43,6 +43,7 @@ pub(super) async fn start(
     let shared = Arc::new(Shared {
         config: config.clone(),
         fingerprint,
+        applied_at_start: database,
         metrics,
         tls,
         spool_dir: dir.spool().into(),
@@ -92,10 +93,10 @@ fn recover(
         })?;
 
     let (base, end) = (found.base(), found.tip().position);
-    if database < base.position {
-        return Err(ClusterError::Purged { wanted: database, base: base.position });
-    }
     if is_sequencer {
+        if database < base.position {
+            return Err(ClusterError::Purged { wanted: database, base: base.position });
+        }
         for (known, holder) in [(database, "its database"), (dir.known()?, "another node")] {
             if known > end {
                 return Err(ClusterError::LogBehind { log: end, known, holder: holder.into() });
@@ -103,9 +104,10 @@ fn recover(
         }
         machine.get_or_insert_with(|| fresh(base));
     }
+    // A follower's log is only a copy. One that is of no use to the database starts again from it;
+    // one that a crash left behind the database goes on, since its digest can reveal a fork.
     let max_size = config.limits.max_log_size;
-    // A follower applies entries before it writes them, so a crash can leave its log behind.
-    let store = if database > end {
+    let store = if database < base.position || (end == Position::START && database > end) {
         Store::replace(found, Tip::at(database), max_size)?
     } else {
         Store::resume(found, max_size)?
@@ -122,6 +124,7 @@ fn spawn_writer(
     let (ended, written) = oneshot::channel();
     let dir = store.dir().to_owned();
     let write = move || {
+        let _ending = Ending(role.shared().clone());
         role.shared().log.write_until_closed(store, |group| {
             if let Role::Sequencer(sequencer) = &role {
                 sequencer.made_durable(group);
@@ -136,8 +139,7 @@ fn spawn_writer(
 
 async fn run(role: Role, port: TcpListener, written: oneshot::Receiver<()>) {
     let shared = role.shared().clone();
-    // Also closes the log if the runtime drops this task.
-    let closer = CloseOnDrop(shared.log.clone());
+    let ending = Ending(shared.clone());
     let sequencer = match &role {
         Role::Sequencer(sequencer) => Some(sequencer.clone()),
         Role::Follower(_) => None,
@@ -154,14 +156,17 @@ async fn run(role: Role, port: TcpListener, written: oneshot::Receiver<()>) {
         () = duty => {}
     }
     let _ = listening.await;
-    drop(closer);
+    drop(ending);
     let _ = written.await;
 }
 
-struct CloseOnDrop(Arc<Log>);
+/// Takes the rest down with a task or thread, however that ends. An orderly end has already
+/// given its own reason.
+struct Ending(Arc<Shared>);
 
-impl Drop for CloseOnDrop {
+impl Drop for Ending {
     fn drop(&mut self) {
-        self.0.close();
+        self.0.halt.raise(ClusterError::Panicked);
+        self.0.log.close();
     }
 }

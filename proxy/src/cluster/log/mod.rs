@@ -152,9 +152,11 @@ impl Log {
         }
     }
 
-    /// How far this node's database is durable.
+    /// How far both this node's database and this log are durable. After a crash the node needs
+    /// nothing up to here again.
     pub fn flushed_here(&self) -> Position {
-        lock(&self.state).flushed_here
+        let state = lock(&self.state);
+        state.flushed_here.min(state.written)
     }
 
     pub fn set_flushed_here(&self, position: Position) {

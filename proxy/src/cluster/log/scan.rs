@@ -81,7 +81,15 @@ impl Found {
         let bytes = fs::read(path).at(path)?;
         let header = SegmentHeader::decode(&bytes, path)?;
         if header.lineage != self.lineage {
-            return Err(ClusterError::ForeignLog(self.dir.clone()));
+            // A node that was refused at its first start leaves such a log, which is written over.
+            let is_unused = header.base.position == Position::START
+                && is_last
+                && bytes.len() == SegmentHeader::LEN;
+            return if is_unused {
+                Ok(())
+            } else {
+                Err(ClusterError::ForeignLog(self.dir.clone()))
+            };
         }
         let mut segment = Segment::empty(header);
         let follows = self.segments.last().is_none_or(|before| before.tip == header.base);
