@@ -86,6 +86,14 @@ fn each_key_is_judged_from_its_own_start() {
 }
 
 #[test]
+fn a_key_that_counts_from_never_cannot_lose_but_can_win() {
+    let never = Key { since: Since::Never, ..write(1, 1) };
+    let certifier = after(Bounds::default(), [never]);
+    assert_eq!(certifier.winner(from(0), &[never]), None);
+    assert_eq!(certifier.winner(from(0), &[write(1, 1)]), Some(at(1)));
+}
+
+#[test]
 fn a_start_before_the_horizon_loses() {
     let certifier = Certifier::new(Bounds::default(), at(10));
     assert_eq!(certifier.winner(from(9), &[write(1, 1)]), Some(at(10)));
@@ -151,7 +159,7 @@ type Attempt = (u64, u64, Vec<Key>);
 
 fn attempts() -> impl Strategy<Value = Vec<Attempt>> {
     let mode = prop::sample::select(vec![Mode::Read, Mode::Shared, Mode::Exclusive]);
-    let since = prop::sample::select(vec![Since::Begin, Since::Commit]);
+    let since = prop::sample::select(vec![Since::Begin, Since::Commit, Since::Never]);
     let key = (0..5u64, prop::option::weighted(0.9, 0..6u64), mode, since)
         .prop_map(|(space, value, mode, since)| Key { space: Space(space), value, mode, since });
     prop::collection::vec((0..12u64, 0..3u64, prop::collection::vec(key, 0..4)), 1..60)

@@ -44,7 +44,7 @@ fn golden() -> Vec<(Message, &'static str)> {
         applied: at(7),
     };
     let read = Key { value: None, mode: Mode::Read, since: Since::Begin, ..KEY };
-    let shared = Key { mode: Mode::Shared, ..KEY };
+    let shared = Key { mode: Mode::Shared, since: Since::Never, ..KEY };
     let entry = Certified { position: at(7), id: ID, digest: Digest(6), keys: vec![shared] };
     let reserve = Request::Reserve { ticket: Ticket(1), id: ID, spaces: vec![Space(9)] };
     let verdict = |verdict| Message::Reply(Reply::Verdict(ID, verdict));
@@ -76,7 +76,7 @@ fn golden() -> Vec<(Message, &'static str)> {
         (verdict(Verdict::Lost { winner: at(7) }), "06 00 020304 0107"),
         (verdict(Verdict::Dropped), "06 00 020304 02"),
         (Message::Reply(Reply::Position(Ticket(1), at(7))), "06 01 0107"),
-        (Message::Entry(entry, Payload::Yours), "07 07 020304 06 01 0901080101 02"),
+        (Message::Entry(entry, Payload::Yours), "07 07 020304 06 01 0901080102 02"),
         (Message::Block { id: ID, data: "ab".into(), ends_chunk: true }, "08 020304 026162 01"),
     ]
 }

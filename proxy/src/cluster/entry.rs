@@ -51,16 +51,16 @@ impl Entry {
     }
 }
 
-impl Entry {
-    pub fn position(&self) -> Position {
+impl sql_triggers::Change for Entry {
+    fn position(&self) -> Position {
         self.position
     }
 
-    pub fn chunks(&self) -> usize {
+    fn chunks(&self) -> usize {
         self.body().count()
     }
 
-    pub async fn chunk(&self, index: usize) -> io::Result<Bytes> {
+    async fn chunk(&self, index: usize) -> io::Result<Bytes> {
         self.body().get(index).await
     }
 }

@@ -5,6 +5,7 @@ use futures_util::future::join_all;
 use pgchorus::cluster::{BodyError, Outcome};
 use protocols::Starts;
 use protocols::peer::Message;
+use sql_triggers::Change;
 
 use crate::nodes::{Plan, at, body, chunks, committed, entries, filler, send, soon, until};
 use crate::tap::{Tap, is_block, is_entry, is_submit};

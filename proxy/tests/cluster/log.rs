@@ -5,6 +5,7 @@ use std::path::Path;
 
 use pgchorus::cluster::{Cluster, ClusterError, Outcome};
 use protocols::peer::Refusal;
+use sql_triggers::Change;
 
 use crate::nodes::{Plan, at, chunks, committed, entries, filler, send, soon, until, write};
 

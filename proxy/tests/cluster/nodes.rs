@@ -10,6 +10,7 @@ use pgchorus::cluster::{Body, Cluster, ClusterError, Entry, Outcome};
 use pgchorus::config::{Config, Database, Limits, Member, Protocol};
 use pgchorus::metrics::Metrics;
 use protocols::{Key, Mode, NodeId, Position, Since, Space, Starts, TxnId};
+use sql_triggers::Change;
 use tempfile::TempDir;
 
 pub const FINGERPRINT: [u8; 16] = [7; 16];
