@@ -178,8 +178,8 @@ LANGUAGE plpgsql AS $$
 DECLARE
     predicate CONSTANT text := pg_get_expr(index.indpred, index.indrelid);
     mentioned CONSTANT int2[] := (index.indkey::int2[])[0:index.indnkeyatts - 1] || ARRAY(
-        SELECT found[1]::int2
-        FROM regexp_matches(concat(index.indexprs, index.indpred), ':varattno (\d+)', 'g') found);
+        SELECT number[1]::int2
+        FROM regexp_matches(concat(index.indexprs, index.indpred), ':varattno (\d+)', 'g') number);
     whole_row CONSTANT boolean := concat(index.indexprs, index.indpred) ~ ':varattno 0 ';
     computed CONSTANT boolean := index.indexprs IS NOT NULL OR predicate IS NOT NULL;
     prefix CONSTANT text := CASE WHEN computed THEN '' ELSE source || '.' END;
