@@ -17,6 +17,7 @@ $$;
 CREATE FUNCTION chorus.setup_again() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    PERFORM chorus.ddl_teardown();
     PERFORM chorus.watch_all();
     PERFORM chorus.after_setup();
 END
@@ -24,14 +25,20 @@ $$;
 
 CREATE FUNCTION chorus.after_setup() RETURNS void
 LANGUAGE plpgsql AS $$
+DECLARE
+    previous text;
 BEGIN
+    PERFORM chorus.ddl_setup();
+    previous := chorus.begin_internal();
     PERFORM chorus.globals_after_setup();
+    PERFORM chorus.end_internal(previous);
 END
 $$;
 
 CREATE FUNCTION chorus.before_teardown() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    PERFORM chorus.ddl_teardown();
     PERFORM chorus.globals_before_teardown();
 END
 $$;
@@ -42,6 +49,7 @@ LANGUAGE plpgsql AS $$
 BEGIN
     -- A database restored from a dump uses its transaction ids again.
     DELETE FROM chorus.captured;
+    PERFORM chorus.ddl_recover();
     PERFORM chorus.globals_after_recovery();
 END
 $$;
@@ -50,6 +58,9 @@ $$;
 CREATE FUNCTION chorus.before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    IF opaque AND pg_current_xact_id_if_assigned() IS NOT NULL THEN
+        PERFORM chorus.ddl_before_extract();
+    END IF;
     PERFORM chorus.globals_before_extract(opaque);
 END
 $$;
@@ -57,7 +68,8 @@ $$;
 CREATE FUNCTION chorus.apply_step(step jsonb) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
-    CASE step ->> 'kind'
+    CASE split_part(step ->> 'kind', '_', 1)
+    WHEN 'ddl' THEN PERFORM chorus.apply_ddl_step(step);
     WHEN 'sequence' THEN PERFORM chorus.apply_sequence(step);
     WHEN 'sequence bounds' THEN PERFORM chorus.apply_sequence_bounds(step);
     WHEN 'globals' THEN PERFORM chorus.apply_globals(step);

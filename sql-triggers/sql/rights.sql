@@ -24,10 +24,15 @@ GRANT USAGE ON SCHEMA chorus TO PUBLIC;
 
 -- These demand the proxy's secret.
 GRANT EXECUTE ON FUNCTION chorus.extract, chorus.mark TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+    chorus.announce, chorus.conclude, chorus.prepare_index, chorus.start_index, chorus.index_outcome,
+    chorus.finish_index
+TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.apply TO chorus_applier;
 
 -- These have only their caller's rights.
 GRANT EXECUTE ON FUNCTION
     chorus.run_deferred, chorus.fail, chorus.deny, chorus.image, chorus.is_superuser
 TO PUBLIC;
+GRANT EXECUTE ON ROUTINE chorus.ddl_settings, chorus.plan_index, chorus.await_index TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;

@@ -13,7 +13,7 @@ use tokio_postgres::types::Type;
 
 use crate::batch::{Action, Batch};
 use crate::chunk::{self, Op};
-use crate::{Connection, Error, Result, Secret};
+use crate::{Builds, Connection, Error, Result, Secret};
 
 /// Bytes of changes that are merged into one call to the server.
 const BATCH_SIZE: usize = 4 << 20;
@@ -56,6 +56,7 @@ pub struct Applier {
     db: Connection,
     secret: Secret,
     pids: Pids,
+    builds: Builds,
 }
 
 /// What one transaction committed.
@@ -65,11 +66,11 @@ struct Committed {
 }
 
 impl Applier {
-    pub(crate) async fn new(db: Connection, secret: Secret) -> Result<Self> {
+    pub(crate) async fn new(db: Connection, secret: Secret, builds: Builds) -> Result<Self> {
         let pid = db.query_typed_one("SELECT pg_backend_pid()", &[]).await?.try_get(0)?;
         let pids = Pids::default();
         pids.lock().push(pid);
-        Ok(Self { db, secret, pids })
+        Ok(Self { db, secret, pids, builds })
     }
 
     pub fn pids(&self) -> Pids {
@@ -86,6 +87,9 @@ impl Applier {
                 Ok(committed) => {
                     run = &run[committed.writesets..];
                     applied.changed_schema |= committed.changed_schema;
+                    if committed.changed_schema {
+                        self.builds.launch().await?;
+                    }
                     lenient = false;
                     continue;
                 }
@@ -94,7 +98,10 @@ impl Applier {
                 Err(error) => return Err(error),
             };
             self.db.batch_execute("ROLLBACK; RESET ALL").await?;
-            if cause.code().is_some_and(|code| INTERRUPTIONS.contains(code)) {
+            if cause.code().is_some_and(|code| INTERRUPTIONS.contains(code))
+                || self.builds.awaited(&cause, &self.pids).await?
+                || (lenient && self.builds.abandoned(&cause, &self.pids).await?)
+            {
                 continue;
             }
             if lenient {

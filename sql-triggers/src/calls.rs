@@ -3,6 +3,7 @@
 use protocols::Position;
 
 use crate::Secret;
+pub use crate::ddl::calls::{announce, await_index, conclude, finish_index, plan_index};
 
 /// The constraint name in the error with which the guard fails a commit.
 pub const GUARD_MARK: &str = "chorus_guard";

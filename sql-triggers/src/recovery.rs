@@ -5,7 +5,7 @@ use protocols::Position;
 use rand::distr::{Alphanumeric, SampleString};
 
 use crate::setup::{check_identity, inspect};
-use crate::{Admin, Applier, Connector, Error, Identity, Result, Secret};
+use crate::{Admin, Applier, Builds, Connector, Error, Identity, Result, Secret};
 
 /// Characters in the applier's password, which lives only in this process.
 const PASSWORD_LENGTH: usize = 40;
@@ -18,6 +18,7 @@ pub struct Recovered {
     pub secret: Secret,
     pub applier: Applier,
     pub admin: Admin,
+    pub builds: Builds,
 }
 
 /// Ends whatever an earlier run left behind, so that the returned position stays the last one.
@@ -47,8 +48,9 @@ pub async fn recover(connector: &Connector, identity: &Identity) -> Result<Recov
     let unprivileged = || connector.connect_applier(&inspected.database, &password);
     let (applying, parsing, tidying) =
         tokio::try_join!(unprivileged(), unprivileged(), connector.connect())?;
-    let applier = Applier::new(applying, secret.clone()).await?;
+    let builds = Builds::new(connector).await?;
+    let applier = Applier::new(applying, secret.clone(), builds.clone()).await?;
     let admin = Admin::new(db, tidying, parsing);
     let position = admin.position().await?;
-    Ok(Recovered { position, fingerprint, secret, applier, admin })
+    Ok(Recovered { position, fingerprint, secret, applier, admin, builds })
 }
