@@ -139,7 +139,7 @@ LANGUAGE plpgsql SECURITY DEFINER SET lc_messages = 'C' AS $$
 DECLARE
     noted jsonb := current_setting('chorus.ddl_author');
     outer_frame chorus.ddl_frame;
-    malformed text := '(';
+    malformed regtype;
     stack text;
     callers text;
     place text;
@@ -170,7 +170,8 @@ BEGIN
     ELSE
         place := 'nested';
         BEGIN
-            malformed := regtypein(textout(malformed));
+            -- The conversion fails outside any query of ours, which would be the one left out.
+            SELECT '('::text INTO malformed;
         EXCEPTION WHEN syntax_error THEN
             GET STACKED DIAGNOSTICS callers = PG_EXCEPTION_CONTEXT;
         END;
