@@ -6,5 +6,7 @@ pub mod login;
 pub mod metrics;
 pub mod tls;
 
+pub mod node;
+mod session;
 pub mod sql;
 pub mod wire;

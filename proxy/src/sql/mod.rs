@@ -20,6 +20,13 @@ pub use dialect::{Dialect, Encoding};
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};
 
+/// Whether a statement is a DO or a CALL, the two that can commit while they run.
+pub fn is_procedural(statement: &[u8], dialect: Dialect) -> bool {
+    let mut lexer = lexer::Lexer::new(statement, dialect);
+    while lexer.eat_symbol(b';') {}
+    lexer.eat_any(&["do", "call"])
+}
+
 /// What the catalog says about names, each as stored there (unquoted, in UTF-8).
 #[derive(Clone, Debug, Default)]
 pub struct Known {

@@ -1,0 +1,100 @@
+//! A running node: it recovers its database, follows the commit order, and serves clients.
+
+mod blockers;
+mod queue;
+mod registry;
+mod runtime;
+mod term;
+mod tickets;
+mod vocabulary;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use protocols::Position;
+use tokio::sync::watch;
+
+pub use self::runtime::run;
+pub use self::term::Term;
+pub use self::tickets::{Ticket, Turn};
+pub use self::vocabulary::Vocabulary;
+use crate::cluster::{Cluster, ClusterError};
+use crate::config::Config;
+use crate::login::{Gate, GateError};
+use crate::metrics::Metrics;
+use crate::tls::TlsError;
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    #[error(
+        "cannot listen for clients on {address}: {source}. Stop what uses the port, or change `listen`."
+    )]
+    Listen { address: SocketAddr, source: std::io::Error },
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error(transparent)]
+    Gate(#[from] GateError),
+    #[error(transparent)]
+    Database(#[from] sql_triggers::Error),
+    #[error("the connection to PostgreSQL was lost")]
+    DatabaseLost,
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
+}
+
+impl NodeError {
+    /// Whether the remedy is in the configuration file.
+    pub fn is_configuration(&self) -> bool {
+        match self {
+            Self::Listen { .. } | Self::Tls(_) | Self::Gate(_) => true,
+            Self::Database(error) => error.is_configuration(),
+            Self::Cluster(error) => error.is_configuration(),
+            Self::DatabaseLost => false,
+        }
+    }
+
+    /// Whether recovering the database again may help.
+    fn is_transient(&self) -> bool {
+        match self {
+            Self::Database(error) => error.is_transient(),
+            other => matches!(other, Self::DatabaseLost),
+        }
+    }
+}
+
+/// What lasts as long as the process. What lasts as long as one run of PostgreSQL is a [`Term`].
+pub struct Node {
+    pub config: Config,
+    pub cluster: Cluster,
+    pub gate: Gate,
+    pub metrics: Arc<Metrics>,
+    applied: watch::Sender<Position>,
+}
+
+impl Node {
+    /// A position up to which every commit is visible in the database.
+    pub fn applied(&self) -> Position {
+        *self.applied.borrow()
+    }
+
+    pub async fn has_applied(&self, position: Position) {
+        // The sender is `self`, so the channel cannot close.
+        let _ = self.applied.subscribe().wait_for(|applied| *applied >= position).await;
+    }
+
+    pub fn note_applied(&self, position: Position) {
+        self.applied.send_modify(|applied| *applied = position.max(*applied));
+        self.publish_position();
+    }
+
+    /// A crash of PostgreSQL can take it back to an earlier position.
+    fn resume_from(&self, position: Position) {
+        self.applied.send_replace(position);
+        self.publish_position();
+    }
+
+    fn publish_position(&self) {
+        self.metrics.applied_position.set(i64::try_from(self.applied().raw()).unwrap_or(i64::MAX));
+    }
+}

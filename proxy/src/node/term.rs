@@ -1,0 +1,68 @@
+//! One stretch of service: from a recovery of the database until contact with it is lost.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sql_triggers::{Admin, Secret};
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::registry::Registry;
+use super::tickets::Tickets;
+use super::{Node, NodeError, Vocabulary};
+
+/// How often the position table is trimmed and the log told what the database has flushed.
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+/// The vocabulary is read again at most this often, however fast DDL comes.
+const VOCABULARY_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What sessions share. They end with their term, and its secret is worthless in the next.
+pub struct Term {
+    pub secret: Secret,
+    pub admin: Admin,
+    pub sessions: Registry,
+    pub tickets: Tickets,
+    vocabulary: watch::Sender<Arc<Vocabulary>>,
+}
+
+impl Term {
+    pub(super) async fn new(secret: Secret, admin: Admin) -> Result<Arc<Self>, NodeError> {
+        let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
+        let (sessions, tickets) = Default::default();
+        Ok(Arc::new(Self { secret, admin, sessions, tickets, vocabulary }))
+    }
+
+    pub fn vocabulary(&self) -> Arc<Vocabulary> {
+        self.vocabulary.borrow().clone()
+    }
+
+    pub fn schema_changed(&self) {
+        self.vocabulary
+            .send_modify(|current| *current = Arc::new(Vocabulary::outdated(current.edition + 1)));
+    }
+
+    /// Reads the vocabulary again after each schema change. Returns only with an error.
+    pub(super) async fn refresh_vocabulary(&self) -> Result<(), NodeError> {
+        let mut changes = self.vocabulary.subscribe();
+        while let Ok(edition) =
+            changes.wait_for(|current| current.is_outdated()).await.map(|v| v.edition)
+        {
+            let fresh = Vocabulary::known(edition + 1, self.admin.names().await?);
+            self.vocabulary.send_modify(|current| {
+                if current.edition == edition {
+                    *current = Arc::new(fresh);
+                }
+            });
+            sleep(VOCABULARY_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// Keeps the bookkeeping in the database and the log small. Returns only with an error.
+    pub(super) async fn tidy(&self, node: &Node) -> Result<(), NodeError> {
+        loop {
+            sleep(TIDY_INTERVAL).await;
+            node.cluster.flushed(self.admin.tidy().await?);
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The client's side of a session: which of its frames are valid, and when it may see a reply.
+
+use bytes::{BufMut, BytesMut};
+
+use super::{Flow, errors};
+use crate::login::Stream;
+use crate::sql::{Dialect, Encoding};
+use crate::wire::frame::{self, Frame, Header};
+use crate::wire::pipe::Pipe;
+use crate::wire::view;
+
+/// Output is held until its request ends or this much has gathered.
+const HOLD_LIMIT: usize = 32 << 10;
+/// CopyData past this size is relayed in parts instead of being held whole.
+const WHOLE_COPY_DATA: usize = 64 << 10;
+/// PostgreSQL's limit for messages that carry no SQL or data.
+const SMALL_MESSAGE: usize = 10_000;
+
+pub struct Client {
+    pub pipe: Pipe<Stream>,
+    /// Writing failed; output is dropped from now on.
+    pub gone: bool,
+    /// The latest success tag. It waits for the next reply, because a commit may yet fail.
+    tag: Option<Frame>,
+    /// Asynchronous messages that PostgreSQL sends only at the end of a request. Hidden Syncs make
+    /// them arrive early.
+    notifications: BytesMut,
+    changed_settings: Vec<Frame>,
+    reported_settings: Vec<Frame>,
+    dialect: Dialect,
+    /// No request and no transaction is open.
+    idle: bool,
+    /// Some reply to the current request was released.
+    answered: bool,
+}
+
+impl Client {
+    pub fn new(stream: Stream) -> Self {
+        Self {
+            pipe: Pipe::new(stream),
+            gone: false,
+            tag: None,
+            notifications: BytesMut::new(),
+            changed_settings: Vec::new(),
+            reported_settings: Vec::new(),
+            dialect: Dialect::default(),
+            idle: false,
+            answered: false,
+        }
+    }
+
+    /// The next frame, if it has arrived. Large CopyData comes out as several frames.
+    pub fn next_frame(&mut self, max_size: usize) -> Flow<Option<Frame>> {
+        let input = &mut self.pipe.input;
+        if let Some(header) = input.peek().map_err(errors::malformed)? {
+            check(header, max_size)?;
+            if header.tag != b'd' || header.body <= WHOLE_COPY_DATA {
+                return Ok(input.take(header));
+            }
+            input.start_parts(header);
+        }
+        Ok(input.take_part().map(|part| Frame::new(b'd', &[&part])))
+    }
+
+    pub fn next_is_sync(&self) -> bool {
+        self.pipe.input.peek().is_ok_and(|header| header.is_some_and(|header| header.tag == b'S'))
+    }
+
+    pub fn begin_request(&mut self) {
+        self.idle = false;
+    }
+
+    /// How the server reads this client's SQL.
+    pub fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    /// The value of a setting that the server reports.
+    pub fn setting(&self, name: &[u8]) -> Option<&[u8]> {
+        let settings = self.changed_settings.iter().chain(&self.reported_settings);
+        let mut pairs = settings.filter_map(|frame| view::two_strings(frame.body()));
+        pairs.find(|pair| pair.0 == name).map(|pair| pair.1)
+    }
+
+    /// Where the next reply goes.
+    pub fn output(&mut self) -> &mut BytesMut {
+        if let Some(tag) = self.tag.take() {
+            self.pipe.output.put_slice(tag.bytes());
+        }
+        &mut self.pipe.output
+    }
+
+    pub fn send(&mut self, frame: &Frame) {
+        self.output().put_slice(frame.bytes());
+    }
+
+    /// Sends a frame that PostgreSQL would not let wait in its buffer.
+    pub fn send_now(&mut self, frame: &Frame) {
+        self.send(frame);
+        self.release();
+    }
+
+    pub fn hold_tag(&mut self, tag: Frame) {
+        self.output();
+        self.tag = Some(tag);
+    }
+
+    pub fn drop_tag(&mut self) -> Option<Frame> {
+        self.tag.take()
+    }
+
+    /// Lets the client see all replies so far, but for a held tag.
+    pub fn release(&mut self) {
+        self.answered |= self.pipe.unreleased() > 0;
+        self.pipe.release();
+    }
+
+    pub fn release_if_full(&mut self) {
+        if self.pipe.unreleased() >= HOLD_LIMIT {
+            self.release();
+        }
+    }
+
+    /// Takes back every reply to the current request, unless the client may have seen one.
+    pub fn retract(&mut self) -> bool {
+        if !self.answered {
+            self.tag = None;
+            self.pipe.retract();
+        }
+        !self.answered
+    }
+
+    pub fn notification(&mut self, frame: &Frame) {
+        self.notifications.put_slice(frame.bytes());
+        if self.idle || self.notifications.len() >= HOLD_LIMIT {
+            self.send_notifications();
+            self.release();
+            self.answered &= !self.idle;
+        }
+    }
+
+    fn send_notifications(&mut self) {
+        self.pipe.output.put_slice(&std::mem::take(&mut self.notifications));
+    }
+
+    pub fn parameter_status(&mut self, frame: &Frame) {
+        match view::two_strings(frame.body()) {
+            Some((b"client_encoding", value)) => self.dialect.encoding = Encoding::named(value),
+            Some((b"standard_conforming_strings", value)) => {
+                self.dialect.standard_conforming_strings = value == b"on";
+            }
+            _ => {}
+        }
+        replace_setting(&mut self.changed_settings, frame.detached());
+    }
+
+    /// Reports the settings whose value is not the one that the client knows.
+    pub fn send_settings(&mut self) {
+        for frame in std::mem::take(&mut self.changed_settings) {
+            if !self.reported_settings.contains(&frame) {
+                self.send(&frame);
+                replace_setting(&mut self.reported_settings, frame);
+            }
+        }
+    }
+
+    /// Sends ReadyForQuery, and all that was waiting for it.
+    pub fn ready(&mut self, status: u8) {
+        self.output();
+        self.idle = status == b'I';
+        if self.idle {
+            self.send_notifications();
+        }
+        self.send_settings();
+        frame::put(&mut self.pipe.output, b'Z', &[&[status]]);
+        self.pipe.release();
+        self.answered = false;
+    }
+}
+
+fn replace_setting(settings: &mut Vec<Frame>, frame: Frame) {
+    fn name(frame: &Frame) -> Option<&[u8]> {
+        view::string(frame.body()).map(|parts| parts.0)
+    }
+    settings.retain(|known| name(known) != name(&frame));
+    settings.push(frame);
+}
+
+/// Refuses a frame by its header, before its body is waited for.
+fn check(Header { tag, body }: Header, max_size: usize) -> Flow {
+    let limit = match tag {
+        b'd' => return Ok(()),
+        b'Q' | b'F' | b'P' | b'B' if body > max_size => {
+            return Err(errors::message_too_large(body, max_size).into());
+        }
+        b'Q' | b'F' | b'P' | b'B' => max_size,
+        b'D' | b'E' | b'C' | b'c' | b'f' | b'X' => SMALL_MESSAGE,
+        b'S' | b'H' => 0,
+        _ => return Err(errors::malformed(format!("invalid frontend message type {tag}")).into()),
+    };
+    if body > limit { Err(errors::malformed("invalid message length").into()) } else { Ok(()) }
+}

@@ -1,0 +1,149 @@
+//! Statements that the session handles one by one, whichever protocol they come by: transaction
+//! control above all.
+
+use super::commit::Ending;
+use super::replies::{Request, Route};
+use super::transaction::Block;
+use super::{Flow, Session, errors};
+use crate::sql::Kind;
+use crate::wire::frame::Frame;
+use crate::wire::messages;
+
+/// The client's text, and how it asked for it to run.
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    /// A piece of a Query that starts `offset` characters into it.
+    Query {
+        text: &'a [u8],
+        offset: usize,
+    },
+    Execute {
+        text: &'a [u8],
+        frame: &'a Frame,
+    },
+}
+
+impl<'a> Source<'a> {
+    pub fn text(self) -> &'a [u8] {
+        let (Self::Query { text, .. } | Self::Execute { text, .. }) = self;
+        text
+    }
+}
+
+impl Session {
+    pub(super) fn send(&mut self, source: Source<'_>) {
+        match source {
+            Source::Query { text, offset } => {
+                messages::query(&mut self.server.output, text);
+                self.replies.expect(Request::Query, Route::Client { offset });
+            }
+            Source::Execute { frame, .. } => self.forward(frame, Request::Execute, None),
+        }
+    }
+
+    /// Sends a statement whose portal went with a transaction that we ended.
+    fn send_afresh(&mut self, source: Source<'_>) {
+        match source {
+            Source::Query { .. } => self.send(source),
+            Source::Execute { text, .. } => {
+                self.send_hidden(text, &[], Route::Deputy { tag: true })
+            }
+        }
+    }
+
+    /// Settles. Returns whether the request is still sound.
+    async fn succeeds(&mut self) -> Flow<bool> {
+        self.settle().await?;
+        Ok(self.failure.is_none())
+    }
+
+    pub(super) fn needs_own_handling(&self, kind: &Kind, text: &[u8]) -> bool {
+        match kind {
+            Kind::Read | Kind::Local | Kind::Copy { .. } => false,
+            Kind::Write { .. } => self.schema_targets(kind, text).is_some(),
+            _ => true,
+        }
+    }
+
+    pub(super) async fn run_alone(&mut self, kind: &Kind, source: Source<'_>) -> Flow {
+        match kind {
+            Kind::Begin => self.begin(source).await,
+            &Kind::Commit { chain } => match self.txn.block {
+                Block::Open => self.commit(Ending::Statement { chain }).await,
+                Block::Failed => self.client_rollback(source, chain).await,
+                Block::None | Block::Hidden if chain => self.fail_outside_block(source).await,
+                Block::None | Block::Hidden => self.commit_outside_block(source).await,
+            },
+            &Kind::Rollback { chain } => self.client_rollback(source, chain).await,
+            Kind::Savepoint if self.txn.block == Block::Hidden => {
+                self.fail_outside_block(source).await
+            }
+            Kind::Savepoint => {
+                self.send(source);
+                if self.txn.block == Block::Failed {
+                    self.txn.block = Block::Open;
+                }
+                Ok(())
+            }
+            Kind::Deallocate(name) => self.deallocate(source, name.as_deref()).await,
+            Kind::Refused(refusal) => self.refuse(errors::refused(refusal)).await,
+            Kind::ConcurrentIndex => self.refuse(errors::concurrent_index()).await,
+            _ => self.change_schema(kind, source).await,
+        }
+    }
+
+    async fn begin(&mut self, source: Source<'_>) -> Flow {
+        self.send(source);
+        // A hidden block becomes the client's, but only if this succeeds.
+        if self.txn.block != Block::Hidden || self.succeeds().await? {
+            self.txn.block = Block::Open;
+            self.txn.commit_would_split = false;
+        }
+        Ok(())
+    }
+
+    /// COMMIT with no block commits the implicit transaction, and draws a warning from the server.
+    async fn commit_outside_block(&mut self, source: Source<'_>) -> Flow {
+        let txn = &self.txn;
+        if txn.block == Block::None && !(txn.may_have_written || txn.has_read || txn.lost) {
+            return self.end_by_client(source, false).await;
+        }
+        self.commit(Ending::Interrupted).await?;
+        if self.failure.is_none() {
+            self.send_afresh(source);
+        }
+        Ok(())
+    }
+
+    /// Ends the implicit transaction, so that the server answers as it does outside any block.
+    async fn fail_outside_block(&mut self, source: Source<'_>) -> Flow {
+        if self.succeeds().await? {
+            self.rollback(false).await?;
+            self.send_afresh(source);
+        }
+        Ok(())
+    }
+
+    async fn client_rollback(&mut self, source: Source<'_>, chain: bool) -> Flow {
+        match self.txn.block {
+            Block::Hidden => self.fail_outside_block(source).await,
+            _ => self.end_by_client(source, chain).await,
+        }
+    }
+
+    async fn end_by_client(&mut self, source: Source<'_>, chain: bool) -> Flow {
+        self.send(source);
+        if self.succeeds().await? {
+            self.end_transaction(if chain { Block::Open } else { Block::None });
+        }
+        Ok(())
+    }
+
+    async fn deallocate(&mut self, source: Source<'_>, name: Option<&[u8]>) -> Flow {
+        self.send(source);
+        if self.succeeds().await? {
+            self.names.deallocate(name);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,218 @@
+//! One client's conversation with its own PostgreSQL backend.
+//!
+//! A session handles the client's messages one at a time. It passes most of them on without
+//! waiting, and keeps a queue of the replies that the server owes. Where its next step depends on
+//! the outcome so far, it first *settles*: it waits until that queue is empty. Because it settles at
+//! every Sync and Query, it always knows the transaction state in which a message will run.
+
+mod client;
+mod commit;
+mod control;
+mod copy;
+mod errors;
+mod extended;
+mod extract;
+mod hidden;
+mod prepared;
+mod pump;
+mod replies;
+mod rerun;
+mod route;
+mod schema;
+mod simple;
+mod transaction;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use self::client::Client;
+use self::prepared::Names;
+use self::replies::{Replies, Request, Route};
+use self::rerun::Rerun;
+use self::transaction::{Block, Transaction};
+use crate::login::{Admitted, Stream};
+use crate::node::{Node, Term};
+use crate::wire::frame::Frame;
+use crate::wire::messages::ServerError;
+use crate::wire::pipe::Pipe;
+
+/// How long a session that is ending tries to deliver its last messages.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a session ends.
+#[derive(Debug)]
+enum End {
+    /// The client said goodbye or went away.
+    ClientLeft,
+    ServerLeft,
+    /// The proxy ends it, and tells the client why.
+    Fatal(Box<ServerError>),
+}
+
+impl From<ServerError> for End {
+    fn from(error: ServerError) -> Self {
+        Self::Fatal(Box::new(error))
+    }
+}
+
+type Flow<T = ()> = Result<T, End>;
+
+/// Which statement of the current request failed. The rest of the request is skipped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Failure {
+    Clients,
+    Ours,
+}
+
+struct Session {
+    node: Arc<Node>,
+    term: Arc<Term>,
+    client: Client,
+    server: Pipe<Stream>,
+    server_gone: bool,
+    /// The error with which the server ended the connection.
+    last_words: Option<Frame>,
+    /// The backend's BackendKeyData.
+    backend_key: Option<Frame>,
+    replies: Replies,
+    names: Names,
+    txn: Transaction,
+    failure: Option<Failure>,
+    rerun: Rerun,
+    /// Moments at which the backend was seen blocking the applier. Closes when the term ends.
+    blocking: mpsc::Receiver<Instant>,
+    /// A commit or rollback is under way, which the client can neither stall nor interrupt.
+    shielded: bool,
+}
+
+/// Serves a client that has logged in, until either side leaves or the term ends.
+pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
+    let Admitted { client, server, permit: _permit } = admitted;
+    let (notify, blocking) = mpsc::channel(1);
+    let mut session = Session {
+        node,
+        term: term.clone(),
+        client: Client::new(client),
+        server: Pipe::new(server),
+        server_gone: false,
+        last_words: None,
+        backend_key: None,
+        replies: Replies::default(),
+        names: Names::default(),
+        txn: Transaction::default(),
+        failure: None,
+        rerun: Rerun::default(),
+        blocking,
+        shielded: false,
+    };
+    let end = match session.greet().await {
+        Ok(()) => {
+            let _registration = term.sessions.register(session.backend_pid(), notify);
+            session.converse().await
+        }
+        Err(end) => end,
+    };
+    session.leave(end).await;
+}
+
+impl Session {
+    /// Relays what the server sends between a login and its first ReadyForQuery.
+    async fn greet(&mut self) -> Flow {
+        self.replies.expect(Request::Query, Route::CLIENT);
+        let limit = self.node.config.limits.login_timeout;
+        timeout(limit, self.settle()).await.map_err(|_| errors::slow_greeting())??;
+        self.ready();
+        Ok(())
+    }
+
+    async fn converse(&mut self) -> End {
+        loop {
+            if let Err(end) = self.take_turn().await {
+                return end;
+            }
+        }
+    }
+
+    async fn take_turn(&mut self) -> Flow {
+        let has_room = self.server_has_room();
+        let frame = match self.rerun.next_frame() {
+            None if has_room => self.client.next_frame(self.node.config.limits.max_message_size)?,
+            frame => frame,
+        };
+        match frame {
+            Some(frame) => self.handle(&frame).await,
+            None if self.txn.must_give_way => self.give_way().await,
+            None => {
+                self.client.pipe.shrink();
+                self.server.shrink();
+                self.step(has_room).await
+            }
+        }
+    }
+
+    async fn handle(&mut self, frame: &Frame) -> Flow {
+        match frame.tag() {
+            b'X' => return Err(End::ClientLeft),
+            // Like PostgreSQL, drop what is left of a COPY that failed.
+            b'd' | b'c' | b'f' => return Ok(()),
+            b'S' => {}
+            _ if self.failure.is_some() => return Ok(()),
+            _ => {}
+        }
+        self.client.begin_request();
+        self.enter_transaction();
+        self.rerun.record(frame);
+        match frame.tag() {
+            b'Q' => self.query(frame).await,
+            b'F' => self.function_call(frame).await,
+            b'P' => self.parse(frame),
+            b'B' => self.bind(frame).await,
+            b'D' => self.describe(frame),
+            b'E' => self.execute(frame).await,
+            b'C' => self.close(frame),
+            b'H' => self.flush().await,
+            _ => self.sync().await,
+        }
+    }
+
+    /// Ends the current request.
+    fn ready(&mut self) {
+        if self.txn.block == Block::None {
+            self.end_transaction(Block::None);
+        }
+        self.client.ready(self.txn.block.status());
+        self.failure = None;
+        self.rerun.reset();
+    }
+
+    fn backend_pid(&self) -> i32 {
+        let pid = self.backend_key.as_ref().and_then(|key| key.body().first_chunk());
+        pid.map_or(0, |pid| i32::from_be_bytes(*pid))
+    }
+
+    async fn leave(mut self, end: End) {
+        let last_words = match end {
+            End::ClientLeft => None,
+            End::ServerLeft => {
+                Some(self.last_words.take().unwrap_or_else(|| errors::server_lost().frame()))
+            }
+            End::Fatal(error) => Some(error.frame()),
+        };
+        // After half a frame, more bytes would be taken for its rest.
+        if let Some(frame) = last_words.filter(|_| !self.server.input.in_parts()) {
+            self.client.drop_tag();
+            self.client.send(&frame);
+        }
+        self.client.release();
+        // The server goes first, and is not waited for: its locks must not outlast a slow client.
+        let Self { mut client, mut server, txn, .. } = self;
+        crate::wire::frame::put(&mut server.output, b'X', &[]);
+        server.release();
+        let _ = futures_util::FutureExt::now_or_never(server.close());
+        drop((server, txn));
+        let _ = timeout(FAREWELL_TIMEOUT, client.pipe.close()).await;
+    }
+}

@@ -1,0 +1,114 @@
+//! Hands each of the server's replies to the client or to the session.
+
+use bytes::BufMut;
+
+use super::replies::Route;
+use super::transaction::Block;
+use super::{End, Failure, Flow, Session, errors};
+use crate::wire::frame::Frame;
+use crate::wire::view::Report;
+
+impl Session {
+    /// Routes all replies that have arrived.
+    pub(super) fn route_replies(&mut self) -> Flow {
+        if let Some(part) = self.server.input.take_part() {
+            self.client.output().put_slice(&part);
+        }
+        while let Some(header) = self.server.input.peek().map_err(|_| End::ServerLeft)? {
+            let route = self.replies.route();
+            if matches!((header.tag, route), (b'D' | b'd', Route::Client { .. })) {
+                // Rows stream through, however large they are.
+                self.server.input.pass_on(header, self.client.output());
+            } else if let Some(frame) = self.server.input.take(header) {
+                self.route_reply(frame, route);
+            } else {
+                break;
+            }
+        }
+        self.client.release_if_full();
+        Ok(())
+    }
+
+    fn route_reply(&mut self, frame: Frame, route: Route) {
+        let tag = frame.tag();
+        match (tag, route) {
+            (b'E', _) => return self.route_error(frame, route),
+            (b'N', _) => self.route_notice(&frame, route),
+            (b'A', _) => self.client.notification(&frame),
+            (b'S', _) => self.client.parameter_status(&frame),
+            (b'Z', _) => self.note_status(frame.body().first().copied()),
+            (b'K', _) => {
+                self.client.send_settings();
+                self.client.send(&frame);
+                self.backend_key = Some(frame.detached());
+            }
+            (b'G', Route::Client { .. }) => {
+                self.replies.copying_in = true;
+                self.client.send_now(&frame);
+            }
+            (b'C' | b'V', Route::Client { .. } | Route::Deputy { tag: true }) => {
+                self.client.hold_tag(frame);
+            }
+            (_, Route::Client { .. }) => self.client.send(&frame),
+            (b'D', Route::Silent) => self.replies.rows.push_back(frame),
+            (_, Route::Deputy { .. } | Route::Silent) => {}
+        }
+        self.replies.received(tag);
+    }
+
+    fn route_notice(&mut self, frame: &Frame, route: Route) {
+        let notice = Report(frame);
+        match route {
+            // The client's BEGIN met a block that the client does not know of.
+            _ if self.txn.block == Block::Hidden && notice.has_code("25001") => {}
+            Route::Client { offset } => self.client.send_now(&notice.shifted(offset)),
+            Route::Deputy { .. } => self.client.send_now(frame),
+            Route::Silent => {}
+        }
+    }
+
+    fn route_error(&mut self, frame: Frame, route: Route) {
+        let error = Report(&frame);
+        if error.is_fatal() {
+            self.last_words = Some(error.without_context());
+            return;
+        }
+        for undo in self.replies.failed() {
+            self.names.undo(undo);
+        }
+        match route {
+            Route::Silent => _ = self.replies.error.get_or_insert(error.without_context()),
+            _ if self.rerun.covers(error) && self.client.retract() => self.rerun.trigger(),
+            Route::Client { offset } => self.report(&error.shifted(offset), Failure::Clients),
+            Route::Deputy { .. } => self.report(&frame, Failure::Ours),
+        }
+    }
+
+    /// Fails the current request, unless it has failed already.
+    pub(super) fn report(&mut self, frame: &Frame, failure: Failure) {
+        if self.failure.is_some() {
+            return;
+        }
+        self.failure = Some(failure);
+        let error = Report(frame);
+        let cancelled_by_us = self.txn.must_give_way && error.has_code("57014");
+        // Savepoints, portals and tables went with a lost transaction; their errors would mislead.
+        if cancelled_by_us || (self.txn.lost && !error.has_code("25P02")) {
+            self.client.send_now(&errors::gave_way().frame());
+        } else if self.txn.commit_would_split && error.has_code("2D000") {
+            self.client.send_now(&errors::commit_in_procedure().frame());
+        } else {
+            self.client.send_now(frame);
+        }
+    }
+
+    /// Settles, and fails the current request if a silent statement failed. Returns whether the
+    /// request is still sound.
+    pub(super) async fn confirm(&mut self) -> Flow<bool> {
+        self.settle().await?;
+        if let Some(error) = self.replies.error.take() {
+            self.report(&error, Failure::Ours);
+        }
+        Ok(self.failure.is_none())
+    }
+}

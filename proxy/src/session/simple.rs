@@ -1,0 +1,182 @@
+//! The simple query protocol, and FunctionCall.
+//!
+//! PostgreSQL commits at the end of a Query, so one that may write runs in a hidden block. A Query
+//! is cut into pieces only around statements that the session must handle by themselves.
+
+use super::commit::Ending;
+use super::control::Source;
+use super::replies::{Request, Route};
+use super::transaction::Block;
+use super::{Flow, Session, errors};
+use crate::sql::{Dialect, Kind, Statement};
+use crate::wire::frame::Frame;
+use crate::wire::view;
+
+impl Session {
+    pub(super) async fn query(&mut self, frame: &Frame) -> Flow {
+        let Some((text, [])) = view::string(frame.body()) else {
+            return Err(errors::bad_format().into());
+        };
+        if !self.leave_batch().await? {
+            return Ok(());
+        }
+        if self.names.forget_unnamed() {
+            // The server may never see a Query for this one, if it is a COMMIT.
+            self.close_hidden(b'S', b"", Route::Silent);
+        }
+        let mut statements = self.term.vocabulary().split(text, self.client.dialect());
+        if statements.is_empty() {
+            statements.push(Statement { range: 0..text.len(), kind: Kind::Local });
+        }
+        self.run_pieces(text, &statements).await?;
+        self.finish_query().await
+    }
+
+    pub(super) async fn function_call(&mut self, frame: &Frame) -> Flow {
+        if !self.leave_batch().await? {
+            return Ok(());
+        }
+        let kind = Kind::Write { opaque: true };
+        if self.may_run(&kind).await? {
+            self.txn.note(&kind);
+            self.open_hidden_block();
+            self.forward(frame, Request::Query, None);
+            self.settle().await?;
+        }
+        self.finish_query().await
+    }
+
+    /// Settles extended-protocol messages that had no Sync. If one failed, this message is skipped.
+    async fn leave_batch(&mut self) -> Flow<bool> {
+        if self.replies.unsynced {
+            self.rerun.give_up();
+            self.settle().await?;
+        }
+        Ok(self.failure.is_none())
+    }
+
+    async fn run_pieces(&mut self, text: &[u8], statements: &[Statement]) -> Flow {
+        let dialect = self.client.dialect();
+        let (mut rest, mut offset) = (statements, 0);
+        while let Some(first) = rest.first() {
+            self.enter_transaction();
+            if !self.may_run(&first.kind).await? {
+                break;
+            }
+            let together = self.run_together(text, rest);
+            let (piece, later) = rest.split_at(together.max(1));
+            let piece_text = text_of(text, piece);
+            if offset == 0 && !Box::pin(self.would_parse(text, later)).await? {
+                // Nothing of it will run, and the server says why.
+                self.send(Source::Query { text, offset });
+                return self.settle().await;
+            }
+            if !reads_the_same(piece_text, dialect, self.client.dialect()) {
+                return self.refuse(errors::dialect_changed()).await;
+            }
+            let source = Source::Query { text: piece_text, offset };
+            if together == 0 {
+                Box::pin(self.run_piece_alone(&first.kind, source, statements.len() == 1)).await?;
+            } else {
+                self.send_together(piece, source, piece.len() == statements.len());
+            }
+            self.settle().await?;
+            if later.is_empty() {
+                break;
+            }
+            (rest, offset) = (later, offset + dialect.encoding.count_chars(piece_text));
+        }
+        Ok(())
+    }
+
+    /// How many of the leading statements can go to the server as they are, in one Query.
+    fn run_together(&self, text: &[u8], statements: &[Statement]) -> usize {
+        let mut block = self.txn.block;
+        let passes = |statement: &&Statement| match statement.kind {
+            Kind::Begin if block == Block::None => {
+                block = Block::Open;
+                true
+            }
+            Kind::Begin | Kind::Savepoint => block.is_explicit(),
+            ref kind => {
+                !self.needs_own_handling(kind, text_of(text, std::slice::from_ref(statement)))
+            }
+        };
+        statements.iter().take_while(passes).count()
+    }
+
+    async fn run_piece_alone(
+        &mut self,
+        kind: &Kind,
+        source: Source<'_>,
+        whole_query: bool,
+    ) -> Flow {
+        self.txn.commit_would_split = whole_query && self.txn.block == Block::None;
+        let shares_transaction = !whole_query || self.txn.may_have_written || self.txn.has_read;
+        if matches!(kind, Kind::Deallocate(_)) && shares_transaction {
+            self.open_hidden_block();
+        }
+        self.run_alone(kind, source).await
+    }
+
+    fn send_together(&mut self, piece: &[Statement], source: Source<'_>, whole_query: bool) {
+        piece.iter().for_each(|statement| self.txn.note(&statement.kind));
+        let all_are = |kind: Kind| piece.iter().all(|statement| statement.kind == kind);
+        let opens_block = piece.iter().any(|statement| statement.kind == Kind::Begin);
+        if self.txn.block == Block::None && !opens_block {
+            let may_commit_unchecked = whole_query
+                && !self.txn.may_have_written
+                && (!self.txn.has_read || (all_are(Kind::Read) && self.rerun.arm()));
+            if !may_commit_unchecked {
+                self.open_hidden_block();
+                self.txn.commit_would_split = whole_query && piece.len() == 1;
+            }
+        }
+        self.send(source);
+    }
+
+    /// PostgreSQL runs no part of a Query with a syntax error anywhere. The server finds those in
+    /// the first piece by itself; for the `later` ones, another connection is asked.
+    async fn would_parse(&mut self, text: &[u8], later: &[Statement]) -> Flow<bool> {
+        let is_well_formed = |statement: &Statement| {
+            matches!(statement.kind, Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. })
+        };
+        if later.iter().all(is_well_formed) {
+            return Ok(true);
+        }
+        let encoding =
+            String::from_utf8_lossy(self.client.setting(b"client_encoding").unwrap_or_default());
+        let conforming = self.client.dialect().standard_conforming_strings;
+        let parses = self.term.admin.parses(text, &encoding, conforming).await;
+        parses.map_err(|_| errors::server_lost().into())
+    }
+
+    async fn finish_query(&mut self) -> Flow {
+        if self.failure.is_none() && (self.txn.block == Block::Hidden || self.lost_implicit()) {
+            // PostgreSQL commits before it sends the last tag, and sends an error in its place.
+            let tag = self.client.drop_tag();
+            Box::pin(self.commit(Ending::Implicit)).await?;
+            if let Some(tag) = tag.filter(|_| self.failure.is_none()) {
+                self.client.hold_tag(tag);
+            }
+        }
+        self.finish_request().await
+    }
+
+    fn lost_implicit(&self) -> bool {
+        self.txn.lost && self.txn.block == Block::None
+    }
+}
+
+fn text_of<'a>(text: &'a [u8], statements: &[Statement]) -> &'a [u8] {
+    let range = statements.first().zip(statements.last());
+    range.and_then(|(first, last)| text.get(first.range.start..last.range.end)).unwrap_or_default()
+}
+
+/// PostgreSQL reads a whole Query with the settings in force at its start, but we send its later
+/// pieces under those that the earlier ones left.
+fn reads_the_same(text: &[u8], before: Dialect, now: Dialect) -> bool {
+    (before.encoding == now.encoding || text.is_ascii())
+        && (before.standard_conforming_strings == now.standard_conforming_strings
+            || !text.contains(&b'\\'))
+}
