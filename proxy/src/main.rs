@@ -1,1 +1,5 @@
-fn main() {}
+//! The program's entry point.
+
+fn main() -> std::process::ExitCode {
+    pgchorus::commands::main()
+}

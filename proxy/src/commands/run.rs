@@ -1,0 +1,59 @@
+//! `pgchorus run`: one node, with its log output and its HTTP port.
+
+use std::sync::Arc;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::signal::unix::SignalKind;
+use tokio::sync::watch;
+
+use super::failure::{Failure, OrFail};
+use super::signals;
+use crate::config::Config;
+use crate::metrics::Metrics;
+use crate::{http, node};
+
+/// Open files beyond those of sessions: peers, the log, spools, logins and HTTP.
+const SPARE_FILES: u64 = 256;
+
+pub async fn run(config: Config, log_level: tracing::Level) -> Result<(), Failure> {
+    let shutdown = signals::any_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+    tracing_subscriber::fmt()
+        .with_max_level(log_level)
+        .with_target(false)
+        .with_writer(std::io::stderr)
+        // It would report a closed standard error there, by panicking.
+        .log_internal_errors(false)
+        .init();
+    raise_file_limit(config.limits.max_connections);
+
+    let metrics = Metrics::new().or_fail("cannot register the metrics")?;
+    let (ready, readiness) = watch::channel(false);
+    if let Some(address) = config.http_listen {
+        let listener = TcpListener::bind(address).await.map_err(|error| {
+            Failure::Usage(format!(
+                "cannot listen on {address}: {error}; stop what uses that port (this node may be \
+                 running already), or change `http_listen`"
+            ))
+        })?;
+        tokio::spawn(http::serve(listener, &config, Arc::clone(&metrics), readiness));
+    }
+    Ok(node::run(config, metrics, ready, shutdown).await?)
+}
+
+/// A session takes two sockets, so the customary 1,024 files would end near 500 clients.
+fn raise_file_limit(max_connections: usize) {
+    let needed = 2 * max_connections as u64 + SPARE_FILES;
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
+    // Some systems report no hard limit, yet refuse a soft one that high.
+    let raised = [hard, needed.min(hard)]
+        .into_iter()
+        .find(|limit| *limit > soft && setrlimit(Resource::RLIMIT_NOFILE, *limit, hard).is_ok());
+    let limit = raised.unwrap_or(soft);
+    if limit < needed {
+        tracing::warn!(
+            "only {limit} files may be open, but `limits.max_connections` needs {needed}; \
+             raise the hard limit (ulimit -Hn)"
+        );
+    }
+}

@@ -1,0 +1,95 @@
+//! A node's HTTP port, for load balancers and monitoring.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::serve::Listener;
+use tokio::io::DuplexStream;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
+
+use crate::config::Config;
+use crate::metrics::Metrics;
+
+/// Keeps this port from using up the file descriptors that clients and peers need.
+const MAX_CONNECTIONS: usize = 64;
+/// Each connection carries one request, and is closed after this long at the latest.
+const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
+const BUFFER_SIZE: usize = 8 << 10;
+
+/// Answers requests until it is dropped.
+pub fn serve(
+    listener: TcpListener,
+    config: &Config,
+    metrics: Arc<Metrics>,
+    ready: watch::Receiver<bool>,
+) -> impl Future<Output = io::Result<()>> + use<> {
+    let index = format!(
+        "pgchorus {}, node {} in site {}\n\n\
+         /health   200 while the process runs\n\
+         /ready    200 while it serves clients, else 503\n\
+         /metrics  for Prometheus\n",
+        env!("CARGO_PKG_VERSION"),
+        config.node.name,
+        config.node.site,
+    );
+    let router = Router::new()
+        .route("/", get(async move || index))
+        .route("/health", get(async || "ok\n"))
+        .route("/ready", get(async move || readiness(&ready)))
+        .route("/metrics", get(async move || exposition(&metrics)))
+        .layer(axum::middleware::map_response(async |mut response: Response| {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            response
+        }));
+    let listener = Bounded { listener, slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)) };
+    axum::serve(listener, router).into_future()
+}
+
+fn readiness(ready: &watch::Receiver<bool>) -> (StatusCode, &'static str) {
+    if *ready.borrow() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not ready\n")
+    }
+}
+
+fn exposition(metrics: &Metrics) -> Response {
+    match metrics.render() {
+        Ok(text) => ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
+}
+
+/// Limits the number and the age of connections, which axum does not.
+struct Bounded {
+    listener: TcpListener,
+    slots: Arc<Semaphore>,
+}
+
+impl Listener for Bounded {
+    type Io = DuplexStream;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (DuplexStream, SocketAddr) {
+        let slot = Arc::clone(&self.slots).acquire_owned().await;
+        let (mut socket, address) = Listener::accept(&mut self.listener).await;
+        let (mut outer, inner) = tokio::io::duplex(BUFFER_SIZE);
+        tokio::spawn(async move {
+            let relay = tokio::io::copy_bidirectional(&mut socket, &mut outer);
+            let _ = tokio::time::timeout(CONNECTION_LIFETIME, relay).await;
+            drop(slot);
+        });
+        (inner, address)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+}
