@@ -23,6 +23,8 @@ impl Session {
     /// The statement is parsed anew each time. One kept under a known name could be replaced by the
     /// client, which would then be handed the node's secret as a parameter.
     pub(super) fn send_hidden(&mut self, sql: &[u8], parameters: &[Vec<u8>], route: Route) {
+        // A hidden statement that failed has left both behind.
+        self.close_hidden(b'P', NAME, route);
         self.close_hidden(b'S', NAME, route);
         messages::parse(&mut self.server.output, NAME, sql, parameters.len());
         messages::bind(&mut self.server.output, NAME, parameters);
