@@ -13,6 +13,10 @@ DECLARE
 BEGIN
     EXECUTE format('SELECT %I::text FROM %s WHERE %s', field, catalog, condition) INTO STRICT was;
     EXECUTE format(edit, catalog, field, value, condition);
+    IF was = '{}' THEN
+        -- An empty list of privileges has one dimension, which no literal gives. A column's default has.
+        RETURN format('UPDATE %s SET %I = acldefault(''c'', 0) WHERE %s', catalog, field, condition);
+    END IF;
     RETURN format(edit, catalog, field, was, condition);
 END
 $$;
