@@ -126,3 +126,6 @@ impl Table {
         changes
     }
 }
+
+#[cfg(test)]
+mod tests;

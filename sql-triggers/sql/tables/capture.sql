@@ -104,9 +104,10 @@ DECLARE
         WHEN kind::text LIKE 'regproc%' THEN 'pg_proc'
         WHEN kind::text LIKE 'regoper%' THEN 'pg_operator'
         ELSE 'pg_' || substr(kind::text, 4) END;
-    named CONSTANT record := pg_identify_object(catalog, reference::oid, 0);
+    named record;
     readable boolean;
 BEGIN
+    SELECT * INTO named FROM pg_identify_object(catalog, reference::oid, 0);
     IF named.identity IS NOT NULL THEN
         EXECUTE format('SELECT to_%s($1) IS NOT NULL', kind) INTO readable USING concat(reference);
         IF NOT readable OR coalesce(named.schema, named.name) ~ '^pg_(temp|toast)' THEN
