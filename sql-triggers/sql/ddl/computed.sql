@@ -162,12 +162,15 @@ DECLARE
 BEGIN
     SELECT relispopulated, relowner INTO c FROM pg_class WHERE oid = view_oid;
     IF c.relispopulated THEN
-        PERFORM chorus.record_key('ddl', 'exclusive', 'begin');
+        -- This only writes rows, so a long refresh need not keep others from changing the schema.
+        PERFORM chorus.record_key(chorus.table_space(view_oid), 'exclusive', 'begin');
+        PERFORM chorus.record_key('schema', 'read', 'begin');
         -- Only a refresh that is not concurrent writes the view's own catalog row.
         PERFORM chorus.ship_view_rows(view_oid,
             (SELECT NOT chorus.wrote(frame, xmin, cmin) FROM pg_class WHERE oid = view_oid),
             chorus.path_of(frame.author, frame.settings));
     ELSE
+        PERFORM chorus.claim_locked_tables();
         PERFORM chorus.record_statement(
             format('REFRESH MATERIALIZED VIEW %s WITH NO DATA', chorus.qualified_name(view_oid)),
             pg_get_userbyid(c.relowner), chorus.ddl_settings());

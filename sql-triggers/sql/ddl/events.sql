@@ -53,7 +53,9 @@ BEGIN
             SELECT unnest(ARRAY[conrelid, confrelid]) FROM pg_constraint
             WHERE contype = 'f' AND ARRAY[conrelid, confrelid] && relations));
     END IF;
-    RETURN 'ddl'::text || ARRAY(
+    RETURN ARRAY(
+        SELECT 'ddl' WHERE statement !~* '^\s*(truncate|refresh)\M'
+        UNION ALL
         SELECT space FROM chorus.known_relation WHERE relid = ANY (relations));
 END
 $$;

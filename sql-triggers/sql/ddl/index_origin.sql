@@ -242,6 +242,9 @@ BEGIN
     SELECT * INTO b FROM chorus.index_build WHERE id = encode(build, 'escape');
     IF (SELECT relkind FROM pg_class WHERE oid = b.relid) = 'r' THEN
         EXECUTE format('LOCK TABLE ONLY %s IN SHARE ROW EXCLUSIVE MODE', b.relid::regclass);
+    ELSE
+        -- No statement just locks a materialized view.
+        PERFORM chorus.record_key(chorus.table_space(b.relid), 'exclusive', 'begin');
     END IF;
     -- The applier may have dropped the index while we waited for the lock.
     PERFORM chorus.index_outcome(secret, build);

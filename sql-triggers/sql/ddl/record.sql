@@ -101,7 +101,9 @@ RETURN CASE
         THEN frame.sql ~* '\mreplace\M' AND EXISTS (
             SELECT FROM pg_event_trigger_ddl_commands() JOIN pg_proc AS p ON p.oid = objid
             WHERE prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype, 'void'::regtype))
-    WHEN frame.tag = 'ALTER TYPE' THEN frame.sql ~* '\m(rename|attribute|set|owner)\M'
+    WHEN frame.tag ~ '^ALTER (?!.*(TABLE|VIEW))' AND frame.sql ~* '\sowner\s+to\s+("[^"]+"|\w+)[\s;]*$'
+        AND frame.sql !~ '--' THEN false
+    WHEN frame.tag = 'ALTER TYPE' THEN frame.sql ~* '\m(rename|attribute|set)\M'
     -- A row type may be the type of another table's column.
     WHEN frame.tag ~ '^(ALTER (FOREIGN )?TABLE|(ALTER|CREATE) (MATERIALIZED )?VIEW)$' THEN EXISTS (
         SELECT

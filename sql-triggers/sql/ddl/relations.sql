@@ -82,6 +82,23 @@ RETURN ARRAY(
     ORDER BY c.oid
 );
 
+-- An interrupted REINDEX CONCURRENTLY leaves a copy of an index on one node. It must not outlive
+-- the original, or it would refuse rows that the other nodes accept.
+CREATE FUNCTION chorus.drop_reindex_leftovers(tables oid[]) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    leftover regclass;
+BEGIN
+    FOR leftover IN
+        SELECT oid FROM pg_index JOIN pg_class ON oid = indexrelid
+        WHERE indrelid = ANY (tables) AND relkind = 'i' AND NOT indisvalid
+            AND relname ~ '_cc(new|old)\d*$'
+    LOOP
+        EXECUTE format('DROP INDEX %s', leftover);
+    END LOOP;
+END
+$$;
+
 -- Brings capture and chorus.known_relation up to date after a schema change. NULL stands for all
 -- relations.
 CREATE FUNCTION chorus.refresh_relations(relations oid[], after_drop boolean) RETURNS void
@@ -90,6 +107,7 @@ BEGIN
     IF after_drop THEN
         DELETE FROM chorus.known_relation WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = relid);
         DELETE FROM chorus.tables WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = rel);
+        PERFORM chorus.drop_reindex_leftovers(relations);
     END IF;
     IF relations IS NULL THEN
         PERFORM chorus.watch_all();
