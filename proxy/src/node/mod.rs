@@ -1,6 +1,7 @@
 //! A running node: it recovers its database, follows the commit order, and serves clients.
 
 mod blockers;
+mod builds;
 mod queue;
 mod registry;
 mod runtime;

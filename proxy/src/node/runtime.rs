@@ -108,13 +108,14 @@ impl Runtime {
 
     /// Returns when the database is lost, or with any other error.
     async fn serve_term(&self, recovered: Recovered) -> Result<(), NodeError> {
-        let Recovered { position, secret, applier, admin, .. } = recovered;
+        let Recovered { position, secret, applier, admin, builds, .. } = recovered;
         self.node.resume_from(position);
         self.set_service(Err(Closed::CatchingUp));
-        let term = Term::new(secret, admin).await?;
+        let term = Term::new(secret, admin, builds).await?;
         let queue = Queue { node: &self.node, term: &term, applier };
         tokio::select! {
             ended = queue.run() => ended,
+            ended = term.inspect_builds(&self.node) => ended,
             ended = term.tidy(&self.node) => ended,
             ended = term.refresh_vocabulary() => ended,
             () = self.open_when_caught_up(&term) => Ok(()),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sql_triggers::{Admin, Secret};
+use sql_triggers::{Admin, Builds, Secret};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
@@ -20,16 +20,21 @@ const VOCABULARY_INTERVAL: Duration = Duration::from_millis(200);
 pub struct Term {
     pub secret: Secret,
     pub admin: Admin,
+    pub builds: Builds,
     pub sessions: Registry,
     pub tickets: Tickets,
     vocabulary: watch::Sender<Arc<Vocabulary>>,
 }
 
 impl Term {
-    pub(super) async fn new(secret: Secret, admin: Admin) -> Result<Arc<Self>, NodeError> {
+    pub(super) async fn new(
+        secret: Secret,
+        admin: Admin,
+        builds: Builds,
+    ) -> Result<Arc<Self>, NodeError> {
         let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
         let (sessions, tickets) = Default::default();
-        Ok(Arc::new(Self { secret, admin, sessions, tickets, vocabulary }))
+        Ok(Arc::new(Self { secret, admin, builds, sessions, tickets, vocabulary }))
     }
 
     pub fn vocabulary(&self) -> Arc<Vocabulary> {

@@ -87,7 +87,7 @@ impl Session {
             }
             Kind::Deallocate(name) => self.deallocate(source, name.as_deref()).await,
             Kind::Refused(refusal) => self.refuse(errors::refused(refusal)).await,
-            Kind::ConcurrentIndex => self.refuse(errors::concurrent_index()).await,
+            Kind::ConcurrentIndex => self.change_index_concurrently(source).await,
             _ => self.change_schema(kind, source).await,
         }
     }

@@ -65,11 +65,6 @@ pub fn refused(refusal: &Refusal) -> ServerError {
     ServerError::error("0A000", refusal.message).hint(refusal.hint)
 }
 
-pub fn concurrent_index() -> ServerError {
-    ServerError::error("0A000", "pgchorus cannot replicate a concurrent index change")
-        .hint("Leave out CONCURRENTLY.")
-}
-
 pub fn commit_in_procedure() -> ServerError {
     ServerError::error(
         "0A000",

@@ -7,6 +7,7 @@
 
 mod client;
 mod commit;
+mod concurrent;
 mod control;
 mod copy;
 mod errors;

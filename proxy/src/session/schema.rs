@@ -30,24 +30,9 @@ impl Session {
         if matches!(source, Source::Query { .. }) {
             self.open_hidden_block();
         }
-        self.call(
-            &calls::announce(&self.term.secret, source.text(), &targets.names),
-            Route::Silent,
-        );
-        if !self.confirm().await? {
+        if !self.announce(kind, source.text(), &targets).await? {
             return Ok(());
         }
-        let row = self.replies.rows.drain(..).next();
-        let value = row.as_ref().and_then(|row| view::first_column(row.body()));
-        match Announced::parse(value.unwrap_or_default()) {
-            Ok(announced) if targets.temporary || announced.reserve.is_empty() => {}
-            Ok(announced) => self.reserve(announced).await?,
-            Err(error) => return self.refuse(errors::internal(error)).await,
-        }
-        if !self.may_run(kind).await? {
-            return Ok(());
-        }
-        self.txn.note(kind);
         self.send(source);
         self.settle().await?;
         if self.failure.is_none() {
@@ -59,6 +44,31 @@ impl Session {
             self.replies.rows.clear();
         }
         Ok(())
+    }
+
+    /// Returns whether the statement may now be sent.
+    pub(super) async fn announce(
+        &mut self,
+        kind: &Kind,
+        text: &[u8],
+        targets: &Targets,
+    ) -> Flow<bool> {
+        self.call(&calls::announce(&self.term.secret, text, &targets.names), Route::Silent);
+        if !self.confirm().await? {
+            return Ok(false);
+        }
+        let row = self.replies.rows.drain(..).next();
+        let value = row.as_ref().and_then(|row| view::first_column(row.body()));
+        match Announced::parse(value.unwrap_or_default()) {
+            Ok(announced) if targets.temporary || announced.reserve.is_empty() => {}
+            Ok(announced) => self.reserve(announced).await?,
+            Err(error) => self.refuse(errors::internal(error)).await?,
+        }
+        if !self.may_run(kind).await? {
+            return Ok(false);
+        }
+        self.txn.note(kind);
+        Ok(true)
     }
 
     /// Stops other nodes' writes to the tables, and waits until those already certified are applied

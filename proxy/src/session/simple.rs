@@ -113,7 +113,7 @@ impl Session {
     ) -> Flow {
         self.txn.commit_would_split = whole_query && self.txn.block == Block::None;
         let shares_transaction = !whole_query || self.txn.may_have_written || self.txn.has_read;
-        if matches!(kind, Kind::Deallocate(_)) && shares_transaction {
+        if matches!(kind, Kind::Deallocate(_) | Kind::ConcurrentIndex) && shares_transaction {
             self.open_hidden_block();
         }
         self.run_alone(kind, source).await
