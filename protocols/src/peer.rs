@@ -44,6 +44,12 @@ pub enum Message {
         data: Bytes,
         ends_chunk: bool,
     },
+    /// Part of a value in an exchange outside replication, such as a copy of the database. As the
+    /// first message, it gives the link to that exchange.
+    Errand {
+        data: Bytes,
+        is_last: bool,
+    },
 }
 
 /// Where a message's body is.

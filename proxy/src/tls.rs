@@ -141,10 +141,21 @@ pub fn node_name(name: &str) -> Option<ServerName<'static>> {
 
 /// Whether the other end of an established link holds the certificate of the node called `name`.
 pub fn is_node(link: &CommonState, name: &str) -> bool {
-    let (Some([own, ..]), Some(name)) = (link.peer_certificates(), node_name(name)) else {
-        return false;
-    };
-    ParsedCertificate::try_from(own).and_then(|own| verify_server_name(&own, &name)).is_ok()
+    PeerCertificate::of(link).names(name)
+}
+
+/// What the other end of an established link presented, kept until it has said who it is.
+pub struct PeerCertificate(Option<CertificateDer<'static>>);
+
+impl PeerCertificate {
+    pub fn of(link: &CommonState) -> Self {
+        Self(link.peer_certificates().and_then(<[_]>::first).cloned())
+    }
+
+    pub fn names(&self, node: &str) -> bool {
+        let (Some(own), Some(name)) = (&self.0, node_name(node)) else { return false };
+        ParsedCertificate::try_from(own).and_then(|own| verify_server_name(&own, &name)).is_ok()
+    }
 }
 
 #[cfg(test)]

@@ -60,12 +60,16 @@ impl Extraction {
             }
             Captured::Truncate { table } => {
                 self.claim_space(table, Mode::Exclusive, Since::Commit);
+                self.keys.insert(crate::copy::disturbance());
                 self.wrote_rows = true;
                 self.cut()?;
                 self.write(&Op::Truncate { table: Bytes::copy_from_slice(table) })?;
             }
             Captured::Step { json, changes_schema } => {
                 self.changes_schema |= changes_schema;
+                if changes_schema {
+                    self.keys.insert(crate::copy::disturbance());
+                }
                 self.cut()?;
                 self.write(&Op::Step { json: Bytes::copy_from_slice(json), changes_schema })?;
             }

@@ -161,6 +161,23 @@ impl Sequencer {
         }
     }
 
+    /// Takes a new list of members. A newcomer holds the log back until it reports. Returns those
+    /// who left, whose links are no longer listened to.
+    pub fn set_members(&mut self, members: &[NodeId]) -> Vec<NodeId> {
+        let left: Vec<_> =
+            self.flushed.keys().copied().filter(|id| !members.contains(id)).collect();
+        for node in &left {
+            self.flushed.remove(node);
+            if let Some(&link) = self.links.get(node) {
+                self.disconnect(link);
+            }
+        }
+        for &node in members {
+            self.flushed.entry(node).or_insert(Position::START);
+        }
+        left
+    }
+
     /// No member needs the log up to here any more.
     pub fn flushed_by_all(&self) -> Position {
         self.flushed.values().copied().min().unwrap_or_default()

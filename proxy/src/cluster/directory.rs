@@ -48,6 +48,10 @@ impl Directory {
         create_whole(&self.known_path(), format!("{position}\n").as_bytes()).map(drop)
     }
 
+    pub fn root(&self) -> &Path {
+        &self.0
+    }
+
     pub fn known(&self) -> Result<Position, ClusterError> {
         let path = self.known_path();
         match fs::read_to_string(&path) {

@@ -31,7 +31,7 @@ impl Entry {
         &self.certified().keys
     }
 
-    pub(super) fn certified(&self) -> &Certified {
+    pub fn certified(&self) -> &Certified {
         &self.content.0
     }
 

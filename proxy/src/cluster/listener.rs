@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 
 use super::Shared;
 use super::downlink;
+use super::errand::Errand;
 use super::error::ClusterError;
 use super::feed::refusal_or_fatal;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
@@ -27,7 +28,7 @@ pub(super) async fn run(
     shared: Arc<Shared>,
     sequencer: Option<Arc<Sequencer>>,
 ) {
-    let limit = shared.config.nodes.len() + SPARE_CONNECTIONS;
+    let limit = usize::from(crate::config::MAX_NODES) + SPARE_CONNECTIONS;
     let mut links = JoinSet::new();
     loop {
         tokio::select! {
@@ -57,8 +58,13 @@ async fn serve(
         // The caller redials, and logs the reason once.
         Err(error) => return tracing::debug!("no link with {from}: {error}"),
     };
-    let hello = match caller.hello().await {
-        Ok(hello) => hello,
+    let hello = match caller.opening().await {
+        Ok(Message::Hello(hello)) => hello,
+        Ok(Message::Errand { data, is_last: true }) => {
+            let Caller { inbound, outbound, certified_as } = caller;
+            return shared.upkeep.hand_over(Errand::new(data, certified_as, inbound, outbound));
+        }
+        Ok(_) => return tracing::debug!("no link with {from}: its first message is not a hello"),
         Err(LinkError::Refused(refusal)) => return caller.refuse(&from.to_string(), refusal).await,
         Err(error) => return tracing::debug!("no link with {from}: {error}"),
     };
@@ -86,8 +92,8 @@ async fn serve(
 struct Caller {
     inbound: Inbound,
     outbound: Outbound,
-    /// Under TLS, the members that its certificate names.
-    certified_as: Option<Vec<String>>,
+    /// Under TLS, its certificate.
+    certified_as: Option<tls::PeerCertificate>,
 }
 
 impl Caller {
@@ -97,24 +103,20 @@ impl Caller {
             None => (Box::new(socket), None),
             Some(peers) => {
                 let socket = in_time(peers.acceptor.accept(socket)).await?;
-                let names = shared.config.nodes.iter().map(|node| &node.name);
-                let names = names.filter(|name| tls::is_node(socket.get_ref().1, name));
-                let names = names.cloned().collect();
-                (Box::new(socket), Some(names))
+                let certificate = tls::PeerCertificate::of(socket.get_ref().1);
+                (Box::new(socket), Some(certificate))
             }
         };
         let (inbound, outbound) = link::split(socket, shared.metrics.clone());
         Ok(Self { inbound, outbound, certified_as })
     }
 
-    async fn hello(&mut self) -> Result<Hello, LinkError> {
+    async fn opening(&mut self) -> Result<Message, LinkError> {
         match self.inbound.greeting().await {
-            Ok(Message::Hello(hello)) => Ok(hello),
-            Ok(_) => Err(LinkError::Protocol("its first message is not a hello")),
             Err(LinkError::Decode(DecodeError::Version(follower))) => {
                 Err(Refusal::Version { follower, sequencer: peer::VERSION }.into())
             }
-            Err(error) => Err(error),
+            other => other,
         }
     }
 
@@ -132,18 +134,18 @@ impl Caller {
 
 fn check_identity(
     hello: &Hello,
-    certified_as: &Option<Vec<String>>,
+    certified_as: &Option<tls::PeerCertificate>,
     shared: &Shared,
 ) -> Result<(), Refusal> {
     let config = &shared.config;
-    let is_member = config.nodes.iter().any(|it| it.id == hello.node && it.name == hello.name);
+    let is_member = shared.members().iter().any(|it| it.id == hello.node && it.name == hello.name);
     if hello.cluster != config.cluster {
         Err(Refusal::Cluster { follower: hello.cluster.clone(), sequencer: config.cluster.clone() })
     } else if hello.to != config.node.id {
         Err(Refusal::NotSequencer)
     } else if !is_member || hello.node == config.node.id {
         Err(Refusal::Membership { name: hello.name.clone(), node: hello.node })
-    } else if certified_as.as_ref().is_some_and(|names| !names.contains(&hello.name)) {
+    } else if certified_as.as_ref().is_some_and(|certificate| !certificate.names(&hello.name)) {
         Err(Refusal::Certificate { name: hello.name.clone() })
     } else if hello.fingerprint != shared.fingerprint {
         Err(Refusal::StartingData)

@@ -7,17 +7,20 @@ mod body;
 mod directory;
 mod downlink;
 mod entry;
+mod errand;
 mod error;
 mod feed;
 mod follower;
 mod link;
 mod listener;
 mod log;
+mod offline;
 mod replies;
 mod role;
 mod sequencer;
 mod spool;
 mod start;
+mod upkeep;
 mod uplink;
 
 use std::path::Path;
@@ -30,12 +33,16 @@ use tokio::task::JoinHandle;
 pub use self::body::{Body, BodyBuilder, BodyError};
 use self::directory::Directory;
 pub use self::entry::Entry;
+pub use self::errand::{Channel, ChannelError, Errand};
 pub use self::error::ClusterError;
 use self::error::Halt;
 use self::log::Log;
 pub use self::log::Reader;
+pub use self::offline::{Extent, Offline, write_whole};
 use self::replies::Replies;
 use self::role::Role;
+pub use self::upkeep::SchemaHold;
+use self::upkeep::Upkeep;
 use crate::config::Config;
 use crate::metrics::Metrics;
 
@@ -77,6 +84,7 @@ struct Shared {
     log: Arc<Log>,
     replies: Replies,
     halt: Halt,
+    upkeep: Upkeep,
 }
 
 impl Shared {
@@ -114,6 +122,9 @@ impl Cluster {
         if keys.len() > MAX_KEYS {
             tracing::warn!("dropped a writeset with more than {MAX_KEYS} keys");
             return Outcome::Unreachable;
+        }
+        if self.shared().upkeep.holds_back(&keys) {
+            return Outcome::Conflict { winner: Position::START };
         }
         self.shared().metrics.writesets_submitted.inc();
         self.0.role.submit(Submission { id, starts, keys, body: body.0 }).await

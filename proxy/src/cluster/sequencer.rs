@@ -105,9 +105,14 @@ impl Sequencer {
     }
 
     pub fn flushed(&self, node: NodeId, position: Position) {
-        let mut state = lock(&self.state);
-        state.machine.flushed(node, position);
-        self.shared.log.set_flushed_by_all(state.machine.flushed_by_all());
+        let members: Vec<_> = self.shared.members().iter().map(|member| member.id).collect();
+        self.step(|state| {
+            for left in state.machine.set_members(&members) {
+                state.outboxes.remove(&left);
+            }
+            state.machine.flushed(node, position);
+            self.shared.log.set_flushed_by_all(state.machine.flushed_by_all());
+        });
     }
 
     /// The log's writer has flushed these.

@@ -14,7 +14,7 @@ use super::follower::Follower;
 use super::log::{Found, Lineage, Log, Publish, Store};
 use super::replies::Replies;
 use super::sequencer::Sequencer;
-use super::{Role, Shared, listener};
+use super::{Role, Shared, Upkeep, listener};
 use crate::config::{Config, Member};
 use crate::metrics::Metrics;
 use crate::tls;
@@ -51,6 +51,7 @@ pub(super) async fn start(
         log: Arc::new(Log::new(&store, publish, halt.clone())),
         replies: Replies::default(),
         halt,
+        upkeep: Upkeep::new(config),
     });
     let role = match machine {
         Some(machine) => Role::Sequencer(Arc::new(Sequencer::new(shared, machine))),

@@ -33,7 +33,9 @@ async fn changes_that_cannot_replicate_are_refused() {
         assert_eq!(error.code().code(), "0A000", "{sql}: {error}");
         assert!(error.hint().is_some(), "{sql}");
         // The session's statistics still show the attempt.
-        turn.db[1].run("DO $$BEGIN INSERT INTO n_table VALUES (1); DELETE FROM n_table; END$$").await;
+        turn.db[1]
+            .run("DO $$BEGIN INSERT INTO n_table VALUES (1); DELETE FROM n_table; END$$")
+            .await;
     }
     turn.assert_converged().await.assert_equals(&before, "a refused statement left a trace");
     turn.assert_everywhere("SELECT count(*) FROM pg_largeobject_metadata", &["0"]).await;

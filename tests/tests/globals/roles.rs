@@ -105,7 +105,8 @@ fn holds_text(dir: &Path, text: &str) -> bool {
 async fn a_password_travels_only_as_its_verifier() {
     let turn = Turn::take().await;
     turn.run(1, "CREATE ROLE p_user LOGIN PASSWORD 'first-clear-text'").await;
-    let nested = "DO $$BEGIN ALTER ROLE p_user PASSWORD 'second-clear-text'; CREATE TABLE p (); END$$";
+    let nested =
+        "DO $$BEGIN ALTER ROLE p_user PASSWORD 'second-clear-text'; CREATE TABLE p (); END$$";
     turn.run(2, nested).await;
     let user = Db::connect(&format!("{} user=p_user", turn.node(0).dsn)).await;
     user.run("ALTER ROLE CURRENT_USER PASSWORD 'third-clear-text'").await;
@@ -123,9 +124,11 @@ async fn a_grant_loses_to_the_drop_of_its_role() {
     let turn = Turn::take().await;
     turn.run(0, "CREATE ROLE g_gone; CREATE TABLE g_table ()").await;
     let late = &turn.db[1];
-    late.run("CREATE FUNCTION g_grant() RETURNS void LANGUAGE plpgsql AS
-              'BEGIN GRANT SELECT ON g_table TO g_gone; END'")
-        .await;
+    late.run(
+        "CREATE FUNCTION g_grant() RETURNS void LANGUAGE plpgsql AS
+              'BEGIN GRANT SELECT ON g_table TO g_gone; END'",
+    )
+    .await;
     turn.settle().await;
     late.run("BEGIN; SELECT g_grant()").await;
     turn.db[2].run("DROP ROLE g_gone").await;

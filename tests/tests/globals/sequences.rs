@@ -55,7 +55,8 @@ async fn every_kind_of_sequence_gives_each_node_its_own_values() {
 #[tokio::test]
 async fn serial_and_identity_columns_take_inserts_on_all_nodes() {
     let turn = Turn::take().await;
-    let tables = "CREATE TABLE ids (a smallserial UNIQUE, b int GENERATED ALWAYS AS IDENTITY UNIQUE);
+    let tables =
+        "CREATE TABLE ids (a smallserial UNIQUE, b int GENERATED ALWAYS AS IDENTITY UNIQUE);
                   CREATE UNLOGGED TABLE ids_copy (LIKE ids INCLUDING IDENTITY INCLUDING INDEXES);
                   ALTER TABLE ids_copy DROP a;
                   INSERT INTO ids SELECT FROM generate_series(1, 50);

@@ -124,6 +124,11 @@ impl Log {
         *self.end.borrow()
     }
 
+    /// The position that the first entry comes after.
+    pub fn base(&self) -> Position {
+        lock(&self.state).base()
+    }
+
     /// Waits while the disk is too far behind. Call before each [`Self::append`].
     pub async fn room(&self) {
         loop {
