@@ -144,14 +144,12 @@ impl Client {
     }
 
     pub fn parameter_status(&mut self, frame: &Frame) {
-        match view::two_strings(frame.body()) {
-            Some((b"client_encoding", value)) => self.dialect.encoding = Encoding::named(value),
-            Some((b"standard_conforming_strings", value)) => {
-                self.dialect.standard_conforming_strings = value == b"on";
-            }
-            _ => {}
-        }
         replace_setting(&mut self.changed_settings, frame.detached());
+        let value = |name: &[u8]| self.setting(name).unwrap_or_default();
+        self.dialect = Dialect {
+            standard_conforming_strings: value(b"standard_conforming_strings") != b"off",
+            encoding: Encoding::of_session(value(b"client_encoding"), value(b"server_encoding")),
+        };
     }
 
     /// Reports the settings whose value is not the one that the client knows.

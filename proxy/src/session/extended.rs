@@ -47,7 +47,10 @@ impl Session {
     }
 
     pub(super) async fn execute(&mut self, frame: &Frame) -> Flow {
-        let (portal, _) = view::string(frame.body()).ok_or_else(errors::bad_format)?;
+        // The server never sees this message if it runs a COMMIT.
+        let Some((portal, [_, _, _, _])) = view::string(frame.body()) else {
+            return Err(errors::bad_format().into());
+        };
         let prepared = self.names.portal(portal);
         let (kind, text) = (&prepared.kind, &*prepared.text);
         if *kind != Kind::Read {

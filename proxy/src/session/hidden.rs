@@ -23,17 +23,18 @@ impl Session {
     /// The statement is parsed anew each time. One kept under a known name could be replaced by the
     /// client, which would then be handed the node's secret as a parameter.
     pub(super) fn send_hidden(&mut self, sql: &[u8], parameters: &[Vec<u8>], route: Route) {
-        // A hidden statement that failed has left both behind.
+        // An error skips the Closes behind it, so an earlier statement may have left either.
         self.close_hidden(b'P', NAME, route);
         self.close_hidden(b'S', NAME, route);
         messages::parse(&mut self.server.output, NAME, sql, parameters.len());
+        self.replies.expect(Request::Parse, route);
         messages::bind(&mut self.server.output, NAME, parameters);
-        messages::execute(&mut self.server.output, NAME);
-        for request in [Request::Parse, Request::Bind, Request::Execute] {
-            self.replies.expect(request, route);
-        }
-        self.close_hidden(b'P', NAME, route);
+        self.replies.expect(Request::Bind, route);
+        // The portal outlives it. Closed now, it stays out of pg_prepared_statements even on failure.
         self.close_hidden(b'S', NAME, route);
+        messages::execute(&mut self.server.output, NAME);
+        self.replies.expect(Request::Execute, route);
+        self.close_hidden(b'P', NAME, route);
     }
 
     pub(super) fn close_hidden(&mut self, kind: u8, name: &[u8], route: Route) {

@@ -62,7 +62,7 @@ impl Session {
             // The client's BEGIN met a block that the client does not know of.
             _ if self.txn.block == Block::Hidden && notice.has_code("25001") => {}
             Route::Client { offset } => self.client.send_now(&notice.shifted(offset)),
-            Route::Deputy { .. } => self.client.send_now(frame),
+            Route::Deputy { .. } => self.client.send_now(&as_at_commit(notice)),
             Route::Silent => {}
         }
     }
@@ -80,7 +80,7 @@ impl Session {
             Route::Silent => _ = self.replies.error.get_or_insert(error.without_context()),
             _ if self.rerun.covers(error) && self.client.retract() => self.rerun.trigger(),
             Route::Client { offset } => self.report(&error.shifted(offset), Failure::Clients),
-            Route::Deputy { .. } => self.report(&frame, Failure::Ours),
+            Route::Deputy { .. } => self.report(&as_at_commit(error), Failure::Ours),
         }
     }
 
@@ -111,4 +111,9 @@ impl Session {
         }
         Ok(self.failure.is_none())
     }
+}
+
+/// Takes our own call out of the context of what a deferred trigger reports.
+fn as_at_commit(report: Report<'_>) -> Frame {
+    report.without_callers(&["chorus.run_deferred()", "SET CONSTRAINTS ALL IMMEDIATE"])
 }

@@ -141,7 +141,8 @@ impl Session {
         let is_well_formed = |statement: &Statement| {
             matches!(statement.kind, Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. })
         };
-        if later.iter().all(is_well_formed) {
+        // A comment can hold bytes that are not valid in the client's encoding.
+        if later.iter().all(is_well_formed) && text_of(text, later).is_ascii() {
             return Ok(true);
         }
         let encoding =

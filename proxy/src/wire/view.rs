@@ -66,6 +66,20 @@ impl<'a> Report<'a> {
         self.with_field(b'W', None)
     }
 
+    /// The same report without the last lines of its context, as far as they mention `callers`,
+    /// outermost first. The rest of a line depends on the server's language.
+    pub fn without_callers(self, callers: &[&str]) -> Frame {
+        let mut context = self.field(b'W').unwrap_or_default();
+        for caller in callers {
+            let (inner, last) = context.split_at(memchr::memrchr(b'\n', context).unwrap_or(0));
+            if memchr::memmem::find(last, caller.as_bytes()).is_none() {
+                break;
+            }
+            context = inner;
+        }
+        self.with_field(b'W', Some(context).filter(|context| !context.is_empty()))
+    }
+
     fn with_field(self, changed: u8, value: Option<&[u8]>) -> Frame {
         let mut body = Vec::with_capacity(self.0.body().len() + 8);
         for (kind, old) in self.fields() {
