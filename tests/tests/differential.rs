@@ -99,8 +99,8 @@ async fn a_node_answers_like_postgresql() {
     for seed in seeds() {
         let script = generate(seed);
         if let Some(difference) = sides.difference(&script, PATIENCE).await {
-            eprintln!("seed {seed} differs: {}\n", sides.shrink(script, difference).await);
-            failures.push(seed);
+            let shrunk = sides.shrink(script, difference).await;
+            failures.push(format!("seed {seed} differs: {shrunk}"));
             if failures.len() == MAX_FAILURES {
                 break;
             }
@@ -113,6 +113,6 @@ async fn a_node_answers_like_postgresql() {
         })
         .await;
     }
-    assert!(failures.is_empty(), "these seeds differ, as printed above: {failures:?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     cluster.assert_matches(&plain.dsn("app")).await;
 }

@@ -40,11 +40,18 @@ impl Reply {
         Some(columns.collect::<Vec<_>>().join("|"))
     }
 
-    /// This message without what differs between any two servers: object and process ids.
+    /// This message without object and process ids, which differ between any two servers.
     pub fn comparable(mut self) -> Self {
         match self.tag {
             b'K' => self.body.fill(0),
             b'A' => self.body[..4].fill(0),
+            // For transaction control outside a block, PostgreSQL raises the same words from one
+            // place in its source if the statement stands alone, and from another if it does not.
+            b'E' | b'N' if self.field(b'C').as_deref() == Some("25P01") => {
+                let fields = self.body.split_inclusive(|&byte| byte == 0);
+                self.body =
+                    fields.filter(|field| !b"LR".contains(&field[0])).flatten().copied().collect();
+            }
             b'T' => {
                 // Each column is a name, its table's OID and 14 more bytes.
                 let mut at = 2;
