@@ -133,7 +133,8 @@ $$;
 CREATE FUNCTION chorus.apply_sequence_bounds(step jsonb) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
-    s chorus.sequences := (SELECT o FROM chorus.sequences AS o WHERE o.id = to_regclass(step ->> 'name'));
+    named oid := to_regclass(step ->> 'name');
+    s chorus.sequences := (SELECT o FROM chorus.sequences AS o WHERE o.id = named);
     low numeric := (step ->> 'min')::numeric * s.direction;
     high numeric := (step ->> 'max')::numeric * s.direction;
     held numeric;

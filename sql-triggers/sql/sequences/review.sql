@@ -275,7 +275,7 @@ DECLARE
     sender int := step ->> 'node';
 BEGIN
     -- These steps claim no key, so the sequence may have been dropped since.
-    SELECT * INTO s FROM chorus.sequences WHERE id = to_regclass(step ->> 'name');
+    SELECT * INTO s FROM chorus.sequences WHERE id = to_regclass(apply_sequence.step ->> 'name');
     IF NOT FOUND THEN
         RETURN;
     END IF;
