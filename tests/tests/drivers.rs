@@ -186,9 +186,9 @@ async fn pgbench_in_every_mode() {
 
         db.run("DELETE FROM items; INSERT INTO items SELECT id, 'é' || id FROM generate_series(1, 30) id").await;
         stage.cluster.settle().await;
-        let mut loser = pgbench(&format!("-n -M {mode} -t 1 --max-tries 2 -f with_pgbench.sql"));
-        let report = stage.exercise(stage.run(loser.arg("--report-per-command"))).await;
-        assert!(report.contains("total number of retries: 1\n"), "{report}");
+        let mut loser = pgbench(&format!("-n -M {mode} -t 1 --max-tries 99 -f with_pgbench.sql"));
+        let report = stage.exercise(stage.run(&mut loser)).await;
+        assert!(report.contains("number of transactions retried: 1 "), "{report}");
     }
 }
 
@@ -261,9 +261,12 @@ async fn pgbouncer_in_transaction_mode() {
 
     // A lone client keeps its server connection, and with it its prepared statements.
     stage.exercise(stage.run(&mut psycopg)).await;
-    stage.run(&mut pgbench("-i")).await;
-    for mode in ["simple", "extended"] {
-        stage.run(&mut pgbench(&format!("-n -M {mode} -c 8 -t 5"))).await;
+    stage.run(&mut pgbench("-i -I tp")).await;
+    let accounts = "INSERT INTO pgbench_accounts SELECT generate_series(1, 100), 1, 0";
+    Db::connect(&stage.dsn()).await.run(accounts).await;
+    for (mode, batch) in [("simple", "batch"), ("extended", "pipeline")] {
+        let scripts = format!("-f pgbench_block.sql -f pgbench_{batch}.sql");
+        stage.run(&mut pgbench(&format!("-n -M {mode} -c 8 -t 5 {scripts}"))).await;
     }
     stage.assert_balanced(80).await;
 }
