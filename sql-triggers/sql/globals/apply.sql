@@ -248,6 +248,9 @@ BEGIN
     PERFORM chorus.strip_leftover_roles();
     PERFORM chorus.converge_globals(items);
     PERFORM chorus.drop_leftover_roles();
-    PERFORM chorus.remember_globals(ARRAY(SELECT c FROM chorus.global_changes() AS c));
+    -- What was changed directly on this server has still to be recorded.
+    PERFORM chorus.remember_globals(ARRAY(
+        SELECT c FROM chorus.global_changes() AS c
+        JOIN jsonb_populate_recordset(NULL::chorus.global, step -> 'items') AS i USING (kind, key)));
 END
 $$;

@@ -81,7 +81,9 @@ BEGIN
         RETURN 'restart';
     ELSIF state.next < progress.reached AND NOT peeked THEN
         RETURN CASE WHEN s.cycles AND NOT (opaque AND state.unlogged) THEN 'wrap' ELSE 'restart' END;
-    ELSIF NOT takes_turns AND drawn > s.lane_used AND (NOT in_lane OR drawn > s.lane_width) THEN
+    ELSIF NOT takes_turns AND NOT (opaque AND state.unlogged)
+        AND drawn > (CASE WHEN in_lane THEN s.period - s.lane_width ELSE s.lane_used END)
+    THEN
         RETURN 'overrun';
     ELSIF NOT in_lane
         OR jumped AND (opaque OR state.unlogged)
