@@ -95,6 +95,10 @@ impl Session {
     fn poll_client_write(&mut self, cx: &mut Context<'_>) -> Flow {
         if self.client.pipe.has_released() && !self.client.gone {
             self.client.gone = matches!(self.client.pipe.poll_write(cx), Poll::Ready(Err(_)));
+            // This may be the last thing a session does before a long silence.
+            if self.replies.is_empty() {
+                self.client.pipe.shrink();
+            }
         }
         if self.client.gone {
             self.client.pipe.discard();
