@@ -92,7 +92,7 @@ async fn an_ordinary_role_cannot_forge_drop_or_read_captures() {
         (capture("'{}'"), "42501"),
         (capture("'{t}'"), "23514"),
         (capture("ARRAY[true]::chorus.pass[]"), "23514"),
-        (format!("ALTER FUNCTION chorus_tables.write_{oid} SECURITY INVOKER"), "42501"),
+        (format!("ALTER FUNCTION chorus_tables.write_{oid} SECURITY INVOKER"), "0A000"),
         ("SELECT chorus_tables.run('SELECT')".into(), "42501"),
         ("SELECT chorus.record('t')".into(), "42501"),
         ("SELECT chorus.record_step('{}')".into(), "42501"),
@@ -157,6 +157,29 @@ async fn owners_code_has_only_its_owners_rights() {
     }
     let client = rig.nodes[1].login("maker").await;
     assert_eq!(value(&client, "SELECT string_agg(t::text, ' ') FROM maker.t").await, "(7,7,7)");
+}
+
+#[tokio::test]
+async fn owners_code_in_the_applier_cannot_change_the_function_that_confines_it() {
+    let mut rig = Rig::start(
+        "CREATE ROLE maker IN ROLE pg_read_all_data; CREATE TABLE t (n int);
+         CREATE FUNCTION unlock() RETURNS void LANGUAGE plpgsql AS $$BEGIN
+             EXECUTE format('ALTER FUNCTION chorus_tables.write_%s SECURITY INVOKER', 't'::regclass::oid);
+         EXCEPTION WHEN insufficient_privilege THEN
+         END$$;
+         CREATE FUNCTION same(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN
+             IF session_user = 'chorus_applier' THEN
+                 ASSERT current_user = 'maker';
+                 PERFORM unlock();
+             END IF;
+             RETURN n;
+         END$$;
+         CREATE INDEX ON t (same(n)); ALTER TABLE t OWNER TO maker",
+    )
+    .await;
+    rig.write(0, "INSERT INTO t VALUES (1)").await;
+    let confined = "SELECT bool_and(prosecdef) FROM pg_proc WHERE proname LIKE 'write\\_%'";
+    assert_eq!(rig.value(confined).await, "t");
 }
 
 #[tokio::test]

@@ -25,13 +25,20 @@ const SHOP: &str = "
     CREATE EVENT TRIGGER log_ddl ON ddl_command_end EXECUTE FUNCTION log_ddl();";
 
 /// Every database, role and setting on the server.
-fn dump(server: &Server) -> String {
+fn dump(server: &Server) -> Vec<String> {
     let mut command = Command::new(server.bin().join("pg_dumpall"));
     let output = command.args(["-d", &server.dsn("postgres")]).output().expect("pg_dumpall");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let text = String::from_utf8_lossy(&output.stdout);
     // These lines carry a random key.
-    text.lines().filter(|line| !line.contains("restrict ")).collect::<Vec<_>>().join("\n")
+    text.lines().filter(|line| !line.contains("restrict ")).map(str::to_owned).collect()
+}
+
+#[track_caller]
+fn assert_unchanged(server: &Server, before: &[String]) {
+    let now = dump(server);
+    assert_eq!(now.iter().zip(before).find(|(now, before)| now != before), None);
+    assert_eq!(now.len(), before.len());
 }
 
 #[tokio::test]
@@ -43,16 +50,16 @@ async fn setup_can_be_tried_repeated_and_undone() {
 
     let report = setup(&db, &node, true).await.unwrap().to_string();
     assert!(report.contains("can be set up") && report.contains("tables: 2"), "{report}");
-    assert_eq!(dump(&server), before);
+    assert_unchanged(&server, &before);
 
     setup(&db, &node, false).await.unwrap();
     let installed = dump(&server);
     assert!(setup(&db, &node, false).await.unwrap().to_string().contains("already"));
-    assert_eq!(dump(&server), installed);
+    assert_unchanged(&server, &installed);
 
     let _running = recover(&db, &node).await.unwrap();
     teardown(&db).await.unwrap();
-    assert_eq!(dump(&server), before);
+    assert_unchanged(&server, &before);
     assert!(teardown(&db).await.unwrap().to_string().contains("nothing to remove"));
 }
 
