@@ -10,7 +10,7 @@ SET enable_seqscan = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     target CONSTANT regclass := name;
     call CONSTANT text := format('SELECT chorus_tables.write_%s($1, $2, $3, $4, $5)', target::oid);
-    pass CONSTANT chorus.pass[] := '{t}';
+    pass CONSTANT chorus.pass[] := '{t}'::chorus.pass[];
     known record;
     undo text[];
     missed int;
@@ -18,14 +18,19 @@ BEGIN
     IF lenient THEN
         PERFORM chorus.watch(target);
     END IF;
-    SELECT runs_code, volatile_checks, relpersistence INTO STRICT known
+    SELECT runs_code, volatile_checks, relpersistence,
+           relforcerowsecurity OR relhasrules OR EXISTS (
+               SELECT FROM chorus.insistent_triggers WHERE tgrelid = target) AS obstructed
+    INTO STRICT known
     FROM chorus.tables JOIN pg_class ON oid = rel WHERE rel = target;
     IF known.relpersistence = 'u' THEN
         PERFORM chorus.note_filled(target);
     END IF;
-    undo := chorus.set_aside(target, lenient, lenient OR known.volatile_checks);
     IF lenient THEN
-        undo := undo || chorus.set_aside_identities(target);
+        undo := chorus.set_aside(target, rights => true, checks => true)
+            || chorus.set_aside_identities(target);
+    ELSIF known.obstructed OR known.volatile_checks THEN
+        undo := chorus.set_aside(target, checks => known.volatile_checks);
     END IF;
     IF known.runs_code THEN
         PERFORM set_config('search_path', chorus.trusted_path(target, path), true);
@@ -52,9 +57,7 @@ DECLARE
     on_truncate CONSTANT int := 32;
     undo CONSTANT text[] := ARRAY(
         SELECT unnest(chorus.set_aside(tgrelid)) FROM (
-            SELECT DISTINCT tgrelid FROM pg_trigger
-            WHERE tgtype & on_truncate <> 0 AND tgenabled IN ('A', 'R')
-                AND tgfoid <> 'chorus.never'::regproc
+            SELECT DISTINCT tgrelid FROM chorus.insistent_triggers WHERE tgtype & on_truncate <> 0
         ) firing);
 BEGIN
     EXECUTE format('TRUNCATE ONLY %s CASCADE', tables);
@@ -89,7 +92,6 @@ BEGIN
     END LOOP;
     IF at IS NOT NULL THEN
         INSERT INTO chorus.positions VALUES (apply.at);
-        PERFORM set_config('synchronous_commit', 'off', true);
     END IF;
 END
 $$;

@@ -41,12 +41,25 @@ BEGIN
 END
 $$;
 
+-- The entries stay for chorus.tidy: deleting a row that the same transaction inserted costs the
+-- backend memory until it commits.
 CREATE FUNCTION chorus.extract(secret bytea, opaque bytea) RETURNS SETOF bytea
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = on AS $$
+DECLARE
+    setting text;
 BEGIN
-    PERFORM chorus.require_secret(secret);
-    PERFORM chorus.before_extract(opaque = '\x01');
-    IF NOT chorus.is_writing() THEN
+    PERFORM chorus.require_secret(secret), chorus.before_extract(opaque = '\x01');
+    IF pg_current_xact_id_if_assigned() IS NULL THEN
+        RETURN;
+    END IF;
+    -- A plan that was made while these tables were empty must still suit when they are not.
+    setting := set_config('enable_seqscan', 'off', true);
+    RETURN QUERY
+        SELECT entry FROM chorus.captured WHERE xid = pg_current_xact_id()
+        ORDER BY cmin::text::bigint;
+
+    IF NOT FOUND THEN
         RETURN;
     ELSIF current_setting('transaction_isolation') = 'serializable' THEN
         RAISE feature_not_supported USING
@@ -57,18 +70,6 @@ BEGIN
     ELSIF opaque = '\x01' THEN
         PERFORM chorus.refuse_writing_cursors();
     END IF;
-    RETURN QUERY SELECT * FROM chorus.entries();
-END
-$$;
-
--- The entries stay for chorus.tidy: deleting a row that the same transaction inserted costs the
--- backend memory until it commits.
-CREATE FUNCTION chorus.entries() RETURNS SETOF bytea
-LANGUAGE plpgsql SET enable_seqscan = off AS $$
-BEGIN
-    RETURN QUERY
-        SELECT entry FROM chorus.captured WHERE xid = pg_current_xact_id()
-        ORDER BY cmin::text::bigint;
     RETURN NEXT 'p'::bytea || int8send(chorus.last_position());
 END
 $$;

@@ -3,6 +3,11 @@
 -- The catalogs are edited directly and restored within the same transaction. So no other backend
 -- ever sees the difference, and no table is locked against its readers.
 
+-- Users' triggers that fire even in the replica role.
+CREATE VIEW chorus.insistent_triggers AS
+SELECT tgrelid, tgtype FROM pg_trigger
+WHERE tgenabled IN ('A', 'R') AND tgfoid <> 'chorus.never'::regproc;
+
 -- Sets one column of one catalog row, and returns the statement that undoes it.
 CREATE FUNCTION chorus.edit_catalog(catalog regclass, condition text, field name, value text)
 RETURNS text
@@ -83,10 +88,8 @@ BEGIN
         CASE WHEN relhasrules AND EXISTS (
             SELECT FROM pg_rewrite WHERE ev_class = c.oid AND ev_enabled IN ('A', 'R')
         ) THEN 'relhasrules' END,
-        CASE WHEN EXISTS (
-            SELECT FROM pg_trigger
-            WHERE tgrelid = c.oid AND tgenabled IN ('A', 'R') AND tgfoid <> 'chorus.never'::regproc
-        ) THEN 'relhastriggers' END
+        CASE WHEN c.oid IN (SELECT tgrelid FROM chorus.insistent_triggers WHERE tgrelid = rel)
+        THEN 'relhastriggers' END
     ] AS flags INTO seen
     FROM pg_class c WHERE oid = rel;
 

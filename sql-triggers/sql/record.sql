@@ -2,20 +2,30 @@
 --
 -- Entries are ordered by their command id. A sequence would change what lastval() returns.
 
+-- The capture triggers do their work in their condition, which is never true.
+CREATE FUNCTION chorus.never() RETURNS trigger
+LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN NULL;
+END
+$$;
+
 -- Returns false, so that a trigger whose condition it is never fires.
 CREATE FUNCTION chorus.record(entry bytea) RETURNS boolean
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
+DECLARE
+    guarded boolean;
 BEGIN
     -- Quoting can double an entry on its way to the applier, and no value may pass 1 GB.
     IF length(entry) > 400 * 1024 * 1024 THEN
         RAISE program_limit_exceeded USING
             MESSAGE = 'pgchorus cannot replicate a row whose old and new text exceed 400 MB';
     END IF;
-    PERFORM FROM chorus.guard WHERE xid = pg_current_xact_id() LIMIT 1;
-    IF NOT FOUND THEN
+    INSERT INTO chorus.captured VALUES (pg_current_xact_id(), record.entry)
+    RETURNING EXISTS (SELECT FROM chorus.guard g WHERE g.xid = pg_current_xact_id()) INTO guarded;
+    IF NOT guarded THEN
         INSERT INTO chorus.guard VALUES (pg_current_xact_id(), 'n');
     END IF;
-    INSERT INTO chorus.captured VALUES (pg_current_xact_id(), record.entry);
     RETURN false;
 END
 $$;

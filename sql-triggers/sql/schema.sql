@@ -12,8 +12,10 @@ BEGIN
     IF to_regrole('chorus_applier') IS NULL THEN
         CREATE ROLE chorus_applier;
     END IF;
+    -- What the applier commits is on disk in the node's log already.
     EXECUTE format(
-        'ALTER ROLE chorus_applier IN DATABASE %I SET session_replication_role = replica',
+        'ALTER ROLE chorus_applier IN DATABASE %1$I SET session_replication_role = replica;
+         ALTER ROLE chorus_applier IN DATABASE %1$I SET synchronous_commit = off',
         current_database());
 END
 $$;
@@ -44,6 +46,8 @@ CREATE TABLE chorus.tables (
     space text NOT NULL,
     -- A digest of the table's capture triggers.
     triggers bytea,
+    -- A digest of its foreign keys, in both directions.
+    links bytea NOT NULL,
     -- Writing a row calls a function that is not built in.
     runs_code boolean NOT NULL,
     -- A check calls a volatile one, which may write.

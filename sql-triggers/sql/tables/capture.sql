@@ -29,23 +29,24 @@ RETURN chorus.to_bytes(tag)
 -- SQL for the claims of an insert, a delete and an update, by those rules that do or do not run
 -- users' code. Each starts with ||, or is empty.
 CREATE FUNCTION chorus.claims_sql(
-    olds chorus.key_rule[], news chorus.key_rule[], with_code boolean,
+    rules chorus.key_rule[], with_code boolean,
     OUT inserted text, OUT deleted text, OUT updated text)
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     claim CONSTANT text := E'\n || coalesce(%s || int8send(%s), '''')';
     rule chorus.key_rule;
     head text;
+    sql text;
     leaves text;
     enters text;
 BEGIN
     SELECT '', '', '' INTO inserted, deleted, updated;
-    FOR number IN 1..cardinality(olds) LOOP
-        rule := olds[number];
+    FOREACH rule IN ARRAY rules LOOP
         CONTINUE WHEN rule.runs_code <> with_code;
         head := chorus.bytes_sql(chorus.claim_head(rule.tag, rule.space));
-        leaves := CASE WHEN rule.leaving THEN format(claim, head, rule.hash) ELSE '' END;
-        enters := CASE WHEN rule.entering THEN format(claim, head, news[number].hash) ELSE '' END;
+        sql := format(claim, head, rule.hash);
+        leaves := CASE WHEN rule.leaving THEN replace(sql, rule.source, 'old') ELSE '' END;
+        enters := CASE WHEN rule.entering THEN replace(sql, rule.source, 'new') ELSE '' END;
         inserted := inserted || enters;
         deleted := deleted || leaves;
         -- The row itself is claimed by every update, and any other value only when it changes.
@@ -61,12 +62,12 @@ $$;
 
 -- The body of the function that computes, as the table's owner, the claims that need users' code.
 -- Where that code fails for the owner, the row claims those constraints whole. Null if there is none.
-CREATE FUNCTION chorus.keys_body(olds chorus.key_rule[], news chorus.key_rule[]) RETURNS text
+CREATE FUNCTION chorus.keys_body(rules chorus.key_rule[]) RETURNS text
 LANGUAGE plpgsql STABLE AS $body$
 DECLARE
-    claims CONSTANT record := chorus.claims_sql(olds, news, true);
+    claims CONSTANT record := chorus.claims_sql(rules, true);
     whole CONSTANT bytea := (
-        SELECT string_agg(chorus.claim_head(upper(tag), space), '') FROM unnest(olds) WHERE runs_code);
+        SELECT string_agg(chorus.claim_head(upper(tag), space), '') FROM unnest(rules) WHERE runs_code);
 BEGIN
     RETURN CASE WHEN whole IS NOT NULL THEN format($$
         #variable_conflict use_column
@@ -120,20 +121,20 @@ END
 $$;
 
 CREATE FUNCTION chorus.capture_body(
-    rel regclass, olds chorus.key_rule[], news chorus.key_rule[], runs_code boolean) RETURNS text
+    rel regclass, rules chorus.key_rule[], runs_code boolean) RETURNS text
 LANGUAGE plpgsql STABLE AS $body$
 DECLARE
     name CONSTANT bytea := chorus.to_bytes(chorus.table_space(rel));
-    claims record := chorus.claims_sql(olds, news, false);
+    claims record := chorus.claims_sql(rules, false);
     head text := chorus.bytes_sql(name || '\x00'::bytea);
     moving CONSTANT name[] := ARRAY(
-        SELECT unnest(columns) FROM unnest(olds) WHERE tag IN ('r', 'u')
+        SELECT unnest(columns) FROM unnest(rules) WHERE tag IN ('r', 'u')
         UNION SELECT attname FROM pg_attribute
         WHERE attrelid = rel AND attidentity = 'a' AND NOT attisdropped);
     on_new_row text := chorus.reference_checks_sql(rel);
     owner_claims text := '';
 BEGIN
-    IF NOT EXISTS (SELECT FROM unnest(olds) WHERE tag = 'r') THEN
+    IF NOT EXISTS (SELECT FROM unnest(rules) WHERE tag = 'r') THEN
         -- Without a key, a stored row is known by its text, and new rows never conflict.
         claims.inserted := claims.inserted || ' || ''n''::bytea || int8send(0)';
         claims.deleted := claims.deleted || ' || ''r''::bytea || int8send(hashtextextended(was, 0))';
@@ -146,7 +147,7 @@ BEGIN
     IF (SELECT relpersistence = 'u' FROM pg_class WHERE oid = rel) THEN
         on_new_row := on_new_row || format('PERFORM chorus.note_filled(%L);', rel::oid);
     END IF;
-    IF EXISTS (SELECT FROM unnest(olds) rule WHERE rule.runs_code) THEN
+    IF EXISTS (SELECT FROM unnest(rules) rule WHERE rule.runs_code) THEN
         owner_claims := format($$
             more := chorus_tables.keys_%s(pass, op, old, new);
             PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);

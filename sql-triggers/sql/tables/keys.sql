@@ -20,8 +20,9 @@ CREATE TYPE chorus.key_rule AS (
     entering boolean,
     -- The columns that the value depends on.
     columns name[],
-    -- SQL for the hash, which is null if the row claims nothing.
+    -- SQL for the hash, which is null if the row claims nothing, and what stands for the row in it.
     hash text,
+    source text,
     -- That SQL may run users' code.
     runs_code boolean
 );
@@ -189,6 +190,7 @@ BEGIN
                      WHEN index.indimmediate THEN 'u' ELSE 'b' END;
     rule.leaving := NOT index.indisexclusion;
     rule.entering := true;
+    rule.source := source;
     rule.columns := ARRAY(
         SELECT attname FROM pg_attribute
         WHERE attrelid = index.indrelid AND attnum > 0 AND NOT attisdropped
@@ -229,6 +231,7 @@ BEGIN
     rule.tag := CASE WHEN referencing THEN 'c' ELSE 'b' END;
     rule.leaving := NOT referencing;
     rule.entering := referencing;
+    rule.source := source;
     SELECT concat_ws(' ', 'reference',
                      chorus.table_space(coalesce(pg_partition_root(link.confrelid), link.confrelid)),
                      string_agg(chorus.quoted(parent.attname), ',' ORDER BY parent.attname)),
@@ -249,18 +252,46 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION chorus.key_rules(rel regclass, source text) RETURNS chorus.key_rule[]
+-- The foreign keys that reference a table. pg_constraint has no index for that.
+CREATE FUNCTION chorus.references_to(rel regclass) RETURNS SETOF pg_constraint
+LANGUAGE plpgsql STABLE ROWS 2 AS $$
+BEGIN
+    RETURN QUERY
+        SELECT * FROM pg_constraint k
+        WHERE k.confrelid = rel AND k.contype = 'f' AND k.oid = ANY (ARRAY(
+            SELECT objid FROM pg_depend
+            WHERE refclassid = 'pg_class'::regclass AND refobjid = rel
+                AND classid = 'pg_constraint'::regclass));
+END
+$$;
+
+-- A digest of all that a table's rules take from other tables.
+CREATE FUNCTION chorus.links_digest(rel regclass) RETURNS bytea
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN sha256(chorus.to_bytes(ARRAY(
+        SELECT (conindid, chorus.table_space(coalesce(pg_partition_root(confrelid), confrelid)), ARRAY(
+            SELECT (attname, atttypid, attcollation) FROM pg_attribute
+            WHERE attrelid = confrelid AND attnum = ANY (confkey) ORDER BY attnum))::text
+        FROM pg_constraint WHERE conrelid = rel AND contype = 'f'
+        UNION SELECT conindid::text FROM chorus.references_to(rel)
+        ORDER BY 1)::text));
+END
+$$;
+
+CREATE FUNCTION chorus.key_rules(rel regclass) RETURNS chorus.key_rule[]
 LANGUAGE plpgsql AS $$
+DECLARE
+    -- No name or constant of a user's can hold this.
+    source CONSTANT text := 'row_' || gen_random_uuid();
 BEGIN
     RETURN ARRAY(
         SELECT chorus.index_rule(i, source) FROM pg_index i
         WHERE indrelid = rel AND indislive AND (indisunique OR indisexclusion)
         UNION SELECT chorus.reference_rule(k, true, source) FROM pg_constraint k
         WHERE conrelid = rel AND contype = 'f'
-        UNION SELECT chorus.reference_rule(k, false, source)
-        FROM pg_depend d JOIN pg_constraint k ON k.oid = d.objid
-        WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = rel
-            AND d.classid = 'pg_constraint'::regclass AND k.confrelid = rel AND k.contype = 'f'
+        UNION SELECT chorus.reference_rule(k, false, source) FROM pg_constraint k
+        WHERE oid IN (SELECT min(oid) FROM chorus.references_to(rel) GROUP BY conindid)
         ORDER BY 1);
 END
 $$;

@@ -1,13 +1,5 @@
 -- Keeps each table's triggers and generated functions in step with its definition.
 
--- The capture triggers do their work in their condition, which is never true.
-CREATE FUNCTION chorus.never() RETURNS trigger
-LANGUAGE plpgsql AS $$
-BEGIN
-    RETURN NULL;
-END
-$$;
-
 -- Users' event triggers must not act on our DDL. The replica role silences them, but switching to
 -- it discards every cached plan, so that is done only where there are some.
 CREATE FUNCTION chorus.run_own_ddl(statement text) RETURNS void
@@ -65,8 +57,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
     pinned CONSTANT text := 'SET search_path = pg_catalog, pg_temp';
     owner CONSTANT oid := (SELECT relowner FROM pg_class WHERE oid = rel);
-    olds CONSTANT chorus.key_rule[] := chorus.key_rules(rel, 'old');
-    news CONSTANT chorus.key_rule[] := chorus.key_rules(rel, 'new');
+    rules CONSTANT chorus.key_rule[] := chorus.key_rules(rel);
     -- A composite type can gain attributes, so it counts as an uncommon type.
     types CONSTANT regtype[] := ARRAY(
         SELECT CASE (type).typtype WHEN 'e' THEN 'anyenum'::regtype ELSE (type).oid END
@@ -74,10 +65,10 @@ DECLARE
         WHERE is_leaf OR (type).typrelid NOT IN (0, rel));
 BEGIN
     PERFORM chorus.define(rel, 'keys', 'op "char", old record, new record', 'bytea',
-        pinned || chorus.format_clauses(NULL), chorus.keys_body(olds, news), owner);
+        pinned || chorus.format_clauses(NULL), chorus.keys_body(rules), owner);
     PERFORM chorus.define(rel, 'capture', 'op "char", old record, new record, path text, writer name',
         'boolean', pinned || chorus.format_clauses(types),
-        chorus.capture_body(rel, olds, news, runs_code), to_regrole(chorus.quoted(current_user)));
+        chorus.capture_body(rel, rules, runs_code), to_regrole(chorus.quoted(current_user)));
     PERFORM chorus.define(rel, 'write', 'images text, deletes int, updates int, moves int', 'int',
         '', chorus.writer_body(rel), owner);
 END
@@ -128,7 +119,8 @@ DECLARE
     fresh chorus.tables;
 BEGIN
     SELECT * INTO known FROM chorus.tables WHERE rel = target.rel;
-    SELECT target.rel, chorus.table_space(target.rel), known.triggers, count(*) > 0,
+    SELECT target.rel, chorus.table_space(target.rel), known.triggers,
+           chorus.links_digest(target.rel), count(*) > 0,
            count(*) FILTER (WHERE in_check AND (function).provolatile = 'v') > 0
     INTO fresh FROM chorus.table_functions(target.rel);
 
@@ -161,8 +153,12 @@ DECLARE
             SELECT rel::oid UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = member)
         SELECT member FROM tree);
     related CONSTANT oid[] := family || ARRAY(
-        SELECT unnest(ARRAY[conrelid, confrelid]) FROM pg_constraint
-        WHERE contype = 'f' AND (conrelid = ANY (family) OR confrelid = ANY (family)));
+        SELECT partner FROM (
+            SELECT confrelid FROM pg_constraint WHERE contype = 'f' AND conrelid = ANY (family)
+            UNION SELECT conrelid FROM unnest(family) member, chorus.references_to(member)
+        ) linked (partner)
+        WHERE chorus.links_digest(partner)
+            IS DISTINCT FROM (SELECT links FROM chorus.tables t WHERE t.rel = partner));
 BEGIN
     PERFORM chorus.watch_one(r)
     FROM (SELECT * FROM chorus.replicated r WHERE r.rel::oid = ANY (related) ORDER BY 1) r;
