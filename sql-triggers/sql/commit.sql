@@ -16,7 +16,7 @@ $$;
 
 -- A cursor WITH HOLD runs to its end during COMMIT, after the writeset has left.
 CREATE FUNCTION chorus.refuse_writing_cursors() RETURNS void
-LANGUAGE plpgsql SET enable_seqscan = on AS $$
+LANGUAGE plpgsql SET enable_seqscan = on SET standard_conforming_strings = on AS $$
 DECLARE
     held record;
 BEGIN
@@ -49,7 +49,7 @@ SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = on AS $
 DECLARE
     setting text;
 BEGIN
-    PERFORM chorus.require_secret(secret), chorus.before_extract(opaque = '\x01');
+    PERFORM chorus.require_secret(secret), chorus.before_extract(get_byte(opaque, 0) = 1);
     IF pg_current_xact_id_if_assigned() IS NULL THEN
         RETURN;
     END IF;
@@ -67,7 +67,7 @@ BEGIN
             HINT = 'Write at REPEATABLE READ, which is snapshot isolation across the cluster.';
     ELSIF current_setting('transaction_read_only')::boolean THEN
         PERFORM chorus.refuse_read_only();
-    ELSIF opaque = '\x01' THEN
+    ELSIF get_byte(opaque, 0) = 1 THEN
         PERFORM chorus.refuse_writing_cursors();
     END IF;
     RETURN NEXT 'p'::bytea || int8send(chorus.last_position());

@@ -73,11 +73,11 @@ CREATE FUNCTION chorus.capture_all(rel regclass) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     space CONSTANT text := chorus.table_space(rel);
-    head CONSTANT bytea := chorus.to_bytes('i' || space) || '\x000000'::bytea;
+    head CONSTANT bytea := chorus.to_bytes('i' || space) || decode('000000', 'hex');
     scan CONSTANT text := format('SELECT record_out(t.*)::text FROM ONLY %s t', space);
 BEGIN
     PERFORM chorus.record_key(space, 'shared', 'commit');
-    PERFORM count(chorus.record(head || chorus.to_bytes(image) || '\x00'::bytea))
+    PERFORM count(chorus.record(head || chorus.to_bytes(image) || decode('00', 'hex')))
     FROM chorus.query_as_owner(rel, scan) image;
 END
 $$;

@@ -57,6 +57,7 @@ y" ((new + op)) WHERE "%1$s ü" <> '\';
             "UPDATE rare SET note = repeat(md5(note), 100000)",
             "UPDATE rare SET pad = ''",
             &format!("INSERT INTO {odd} VALUES (1, 2, 3, 4, 5, 6, 7, 'é')"),
+            &format!("SET standard_conforming_strings = off; UPDATE {odd} SET op = 0"),
             &format!("UPDATE {odd} SET old = 9, new = 8"),
             &format!("DELETE FROM {odd}"),
             "INSERT INTO nothing SELECT FROM generate_series(1, 3)",

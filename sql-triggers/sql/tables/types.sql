@@ -98,7 +98,8 @@ BEGIN
             ('extra_float_digits = 3', '{float4, float8}'),
             ('bytea_output = hex', '{bytea}'),
             ('lc_monetary = ''C''', '{}'),
-            ('quote_all_identifiers = off', '{}')
+            ('quote_all_identifiers = off', '{}'),
+            ('standard_conforming_strings = on', '{}')
         ) setting (clause, needed_by)
         WHERE types && needed_by OR (types <@ common) IS NOT TRUE);
 END

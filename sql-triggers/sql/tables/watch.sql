@@ -144,9 +144,7 @@ $$;
 -- Brings up to date a table, its descendants, and the tables that they share a foreign key with.
 -- Any other relation is ignored.
 CREATE FUNCTION chorus.watch(rel regclass) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on SET jit = off
-SET quote_all_identifiers = off SET plan_cache_mode = force_generic_plan AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     family CONSTANT oid[] := ARRAY(
         WITH RECURSIVE tree (member) AS (
@@ -166,14 +164,24 @@ END
 $$;
 
 CREATE FUNCTION chorus.watch_all() RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on SET jit = off
-SET quote_all_identifiers = off SET plan_cache_mode = force_generic_plan AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     DELETE FROM chorus.tables WHERE rel NOT IN (SELECT r.rel FROM chorus.replicated r);
     PERFORM chorus.watch_one(r) FROM (SELECT * FROM chorus.replicated ORDER BY 1) r;
 END
 $$;
 
--- Index expressions are printed into generated code, constants included.
-SELECT chorus.pin_formats('chorus.watch'), chorus.pin_formats('chorus.watch_all');
+-- Index expressions are printed into generated code, constants included. All else that these read
+-- is a few catalog rows by key, which the planner would often read whole catalogs for.
+DO $$
+DECLARE
+    entrance text;
+BEGIN
+    FOREACH entrance IN ARRAY '{chorus.watch, chorus.watch_all}'::text[] LOOP
+        EXECUTE format(
+            'ALTER FUNCTION %s %s SET jit = off SET plan_cache_mode = force_generic_plan
+             SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off',
+            entrance, chorus.format_clauses(NULL));
+    END LOOP;
+END
+$$;
