@@ -47,9 +47,10 @@ CREATE FUNCTION chorus.extract(secret bytea, opaque bytea) RETURNS SETOF bytea
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = on AS $$
 DECLARE
+    is_opaque CONSTANT boolean := opaque = decode('01', 'hex');
     setting text;
 BEGIN
-    PERFORM chorus.require_secret(secret), chorus.before_extract(get_byte(opaque, 0) = 1);
+    PERFORM chorus.require_secret(secret), chorus.before_extract(is_opaque);
     IF pg_current_xact_id_if_assigned() IS NULL THEN
         RETURN;
     END IF;
@@ -67,7 +68,7 @@ BEGIN
             HINT = 'Write at REPEATABLE READ, which is snapshot isolation across the cluster.';
     ELSIF current_setting('transaction_read_only')::boolean THEN
         PERFORM chorus.refuse_read_only();
-    ELSIF get_byte(opaque, 0) = 1 THEN
+    ELSIF is_opaque THEN
         PERFORM chorus.refuse_writing_cursors();
     END IF;
     RETURN NEXT 'p'::bytea || int8send(chorus.last_position());

@@ -24,14 +24,19 @@ const SHOP: &str = "
         $$BEGIN INSERT INTO public.ddl_log VALUES (tg_tag); END$$;
     CREATE EVENT TRIGGER log_ddl ON ddl_command_end EXECUTE FUNCTION log_ddl();";
 
-/// Every database, role and setting on the server.
+/// Every database, role and setting on the server, less the rows of pgchorus's own tables.
 fn dump(server: &Server) -> Vec<String> {
     let mut command = Command::new(server.bin().join("pg_dumpall"));
     let output = command.args(["-d", &server.dsn("postgres")]).output().expect("pg_dumpall");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let text = String::from_utf8_lossy(&output.stdout);
-    // These lines carry a random key.
-    text.lines().filter(|line| !line.contains("restrict ")).map(str::to_owned).collect()
+    let mut in_own_rows = false;
+    let compared = text.lines().filter(|line| {
+        in_own_rows = line.starts_with("COPY chorus.") || (in_own_rows && *line != "\\.");
+        // The lines that restrict psql carry a random key.
+        !in_own_rows && !line.contains("restrict ")
+    });
+    compared.map(str::to_owned).collect()
 }
 
 #[track_caller]
