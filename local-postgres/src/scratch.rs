@@ -38,7 +38,7 @@ impl Scratch {
         &self.path
     }
 
-    /// Also kills this process group in the end, instead of any named before.
+    /// Also ends this process group in the end, instead of any named before.
     pub fn own_group(&self, group: Option<u32>) -> Result<()> {
         let Some(mut input) = self.sweeper.stdin.as_ref() else { return Ok(()) };
         let line = group.map(|group| group.to_string()).unwrap_or_default();

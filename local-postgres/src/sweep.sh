@@ -7,20 +7,23 @@ folder=$1
 group=
 while read -r line; do group=$line; done
 
-# Waits up to 20 seconds for a command to fail.
-await_failure() {
-    tries=400
-    while [ "$tries" -gt 0 ] && "$@"; do
+# Sends the signal $1 to the process or group $2, and waits up to 10 seconds for it to end.
+end() {
+    kill -s "$1" -- "$2" && kill -s CONT -- "$2"
+    tries=200
+    while kill -s 0 -- "$2"; do
         tries=$((tries - 1))
+        [ "$tries" -gt 0 ] || return 1
         sleep 0.05
     done
 }
 
 # The data is thrown away, so servers need not write a checkpoint first.
 find -L "$folder" -maxdepth 4 -name postmaster.pid | while read -r file; do
-    kill -s QUIT "$(head -n 1 "$file")" && await_failure test -e "$file"
+    end QUIT "$(head -n 1 "$file")"
 done
+# SIGKILL comes last, because a server in the group would leave its shared memory behind.
 if [ -n "$group" ]; then
-    kill -s KILL -- "-$group"
+    end TERM "-$group" || kill -s KILL -- "-$group"
 fi
 rm -rf -- "$folder" || { sleep 1 && rm -rf -- "$folder"; }

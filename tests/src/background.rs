@@ -4,6 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 
 use local_postgres::Scratch;
@@ -19,7 +20,9 @@ pub struct Background {
     child: Mutex<Child>,
     pid: Pid,
     log: PathBuf,
-    guard: Option<Scratch>,
+    guard: Scratch,
+    /// Once the process group is empty, its number may be given to a stranger.
+    group_is_gone: AtomicBool,
 }
 
 impl Background {
@@ -37,7 +40,7 @@ impl Background {
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         guard.own_group(Some(child.id())).expect("the guard is alive");
         let pid = Pid::from_raw(child.id().cast_signed());
-        Self { child: Mutex::new(child), pid, log, guard: Some(guard) }
+        Self { child: Mutex::new(child), pid, log, guard, group_is_gone: AtomicBool::new(false) }
     }
 
     pub fn pid(&self) -> Pid {
@@ -53,11 +56,15 @@ impl Background {
     pub fn status(&self) -> Option<ExitStatus> {
         let mut child = self.child.lock().unwrap_or_else(PoisonError::into_inner);
         let status = child.try_wait().expect("the child can be waited for")?;
-        // Once the group is empty, its number may be given to a stranger.
-        if let (Err(_), Some(guard)) = (killpg(self.pid, None), &self.guard) {
-            let _ = guard.own_group(None);
+        if killpg(self.pid, None).is_err() {
+            self.forget_group();
         }
         Some(status)
+    }
+
+    fn forget_group(&self) {
+        self.group_is_gone.store(true, Ordering::Relaxed);
+        let _ = self.guard.own_group(None);
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -79,7 +86,10 @@ impl Background {
 
 impl Drop for Background {
     fn drop(&mut self) {
-        drop(self.guard.take());
+        if !self.group_is_gone.load(Ordering::Relaxed) {
+            let _ = killpg(self.pid, Signal::SIGKILL);
+            self.forget_group();
+        }
         let _ = self.child.get_mut().unwrap_or_else(PoisonError::into_inner).wait();
     }
 }
