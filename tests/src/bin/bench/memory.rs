@@ -90,7 +90,7 @@ pub async fn idle_connections(count: u32) {
     for _ in 0..count {
         // A connection in a pool has been used, and keeps whatever that made it allocate.
         let db = cluster.connect(0).await;
-        db.run("SELECT repeat('x', 100) FROM generate_series(1, 1000)").await;
+        db.run("SELECT repeat('x', 100000)").await;
         connections.push(db);
     }
     let grown = cluster.node(0).memory().now.saturating_sub(before);
