@@ -4,7 +4,7 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 # Tests of programs around the database, and long runs, which one PostgreSQL version covers.
-OUTER_TESTS := bank drivers django
+OUTER_TESTS := bank drivers django hybrid
 TESTS := $(sort $(basename $(notdir $(wildcard */tests/*.rs))) \
 	$(notdir $(patsubst %/main.rs,%,$(wildcard */tests/*/main.rs))))
 

@@ -3,6 +3,8 @@
 mod bounded;
 pub mod certifier;
 mod entry;
+mod history;
+pub mod hybrid;
 mod ids;
 mod key;
 pub mod peer;
@@ -10,6 +12,7 @@ mod request;
 pub mod seq;
 
 pub use entry::{Certified, Digest, Tip};
+pub use history::History;
 pub use ids::{NodeId, Position, TxnId};
 pub use key::{Key, KeySet, Mode, Since, Space, Starts};
 pub use request::{MAX_KEYS, Reply, Request, Submission, Ticket, Verdict};

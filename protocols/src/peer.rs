@@ -6,6 +6,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::hybrid::{Reign, Standing};
 use crate::{Certified, NodeId, Position, Reply, Request, Submission, Tip, TxnId, bounded};
 
 /// Covers these messages and the writeset chunks inside them.
@@ -50,6 +51,31 @@ pub enum Message {
         data: Bytes,
         is_last: bool,
     },
+    /// Under HYBRID, the first message of the node that dialled.
+    Call(Hello, Purpose),
+    /// Accepts a link for commits, like a welcome, to the sequencer of a reign.
+    Admit {
+        head: Position,
+        reign: Reign,
+    },
+    /// Accepts any other call, and is repeated to a watcher.
+    Standing(Standing),
+    /// A Raft call or its answer.
+    Consensus(Bytes),
+}
+
+/// What a link is for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    Watch,
+    Consensus,
+    /// Entries only, from the tip in the hello.
+    Fetch,
+    Commit {
+        with_entries: bool,
+    },
+    /// From a relay: the requests of the node that sent this hello, and no entries.
+    CommitFor(Box<Hello>),
 }
 
 /// Where a message's body is.
@@ -124,6 +150,13 @@ pub enum Refusal {
          longer absences"
     )]
     Purged { follower: Position, base: Position },
+    #[error("they run different protocols; give every node the same `protocol`")]
+    Protocol,
+    #[error(
+        "they disagree on which nodes are in the main site; give every node the same sequencer \
+         and the same site for each node"
+    )]
+    MainSite,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

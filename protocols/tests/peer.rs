@@ -1,7 +1,8 @@
 //! The bytes of peer messages, and the decoder on input that no node would send.
 
 use bytes::Bytes;
-use pgchorus_protocols::peer::{self, DecodeError, Hello, Message, Payload, Refusal};
+use pgchorus_protocols::hybrid::{Reign, Seat, Standing};
+use pgchorus_protocols::peer::{self, DecodeError, Hello, Message, Payload, Purpose, Refusal};
 use pgchorus_protocols::{
     Certified, Digest, Key, MAX_KEYS, Mode, NodeId, Position, Reply, Request, Since, Space, Starts,
     Submission, Ticket, Tip, TxnId, Verdict,
@@ -49,7 +50,26 @@ fn golden() -> Vec<(Message, &'static str)> {
     let reserve = Request::Reserve { ticket: Ticket(1), id: ID, spaces: vec![Space(9)] };
     let verdict = |verdict| Message::Reply(Reply::Verdict(ID, verdict));
     let refuse = Message::Refuse;
+    let call = |purpose| Message::Call(hello.clone(), purpose);
+    let standing = Standing {
+        reign: Some(Reign(3)),
+        is_leaving: true,
+        seat: Some(Seat::from(4)),
+        base: at(5),
+        end: at(6),
+        ..Standing::default()
+    };
     vec![
+        (call(Purpose::Watch), "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 00"),
+        (
+            call(Purpose::Commit { with_entries: true }),
+            "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 0301",
+        ),
+        (Message::Admit { head: at(5), reign: Reign(3) }, "0b 05 03"),
+        (Message::Standing(standing), "0c 0103 00 01 0104 00 0506"),
+        (Message::Consensus("ab".into()), "0d 026162"),
+        (refuse(Refusal::Protocol), "02 08"),
+        (refuse(Refusal::MainSite), "02 09"),
         (Message::Hello(hello), "00 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07"),
         (Message::Welcome { head: at(300) }, "01 ac02"),
         (refuse(Refusal::Version { follower: 2, sequencer: 1 }), "02 00 0201"),

@@ -87,7 +87,7 @@ fn every_encoding_and_line_end_reads_the_same() {
 fn limits_take_units() {
     let text = extended(
         "[limits]\nmax_connections = 1_500\nlogin_timeout = '1min 30s'\ncommit_timeout = '1.5s'\n\
-         apply_timeout = '2 h'\nblocker_timeout = '250ms'\nreserve_timeout = '3s'\n\
+         apply_timeout = '2 h'\nblocker_timeout = '250ms'\nreserve_timeout = '3s'\ndrain_timeout = '4s'\n\
          max_message_size = '64 KiB'\nmax_writeset_size = '1.5GB'\nmax_log_size = '2gib'",
     );
     let expected = Limits {
@@ -97,6 +97,7 @@ fn limits_take_units() {
         apply_timeout: Duration::from_secs(7200),
         blocker_timeout: Duration::from_millis(250),
         reserve_timeout: Duration::from_secs(3),
+        drain_timeout: Duration::from_secs(4),
         max_message_size: 65_536,
         max_writeset_size: 1_500_000_000,
         max_log_size: 2 << 30,
@@ -159,7 +160,7 @@ fn each_mistake_is_named_with_its_line() {
         (edited("\"café\"", "7"), Some(2), "must be in double quotes"),
         (edited("node = \"n2\"", "node = \"n3\""), Some(3), "under [[nodes]]: n1, n2"),
         (edited("sequencer = \"n1\"", "protocol = 'seq'"), None, "`sequencer` is missing"),
-        (edited("\n\n", "\nprotocol = 'hybrid'\n"), Some(7), "must be \"seq\""),
+        (edited("\n\n", "\nprotocol = 'paxos'\n"), Some(7), "must be \"seq\""),
         (edited("\n\n", "\nnode = 'n1'\n"), Some(7), "duplicate key"),
         (edited("listen", "listne"), Some(5), "unknown key `listne`"),
         (edited("\"127.0.0.1:6432\"", "6432"), Some(5), "a host and a port"),

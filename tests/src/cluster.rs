@@ -16,6 +16,8 @@ use crate::{Background, Contents, Db, Node, PATIENCE, pgchorus, report, wait_for
 const CLIENT_PORTS: u16 = 8;
 /// Many clusters may be starting at once.
 const START_TIMEOUT: Duration = Duration::from_secs(180);
+/// Names the protocol of every new cluster whose test names none.
+const PROTOCOL_VARIABLE: &str = "PGCHORUS_TEST_PROTOCOL";
 const CREATE_MARKS: &str =
     "CREATE SCHEMA harness; CREATE TABLE harness.marks (round bigint, node text)";
 
@@ -105,6 +107,20 @@ impl Cluster {
         self.node(index).connect().await
     }
 
+    /// Waits until exactly one serving node has a role under HYBRID, `leader` or `relay`.
+    pub async fn holder_of(&self, role: &str) -> &Node {
+        let mut holders = Vec::new();
+        wait_for_up_to(PATIENCE, &format!("one {role}"), async || {
+            holders.clear();
+            for node in self.serving() {
+                holders.extend((node.metric(role).await == 1).then_some(node));
+            }
+            holders.len() == 1
+        })
+        .await;
+        holders[0]
+    }
+
     fn serving(&self) -> impl Iterator<Item = &Node> {
         self.nodes().iter().filter(|node| node.should_serve())
     }
@@ -154,6 +170,12 @@ impl Cluster {
 fn spawn_dev(scratch: &Path, port: u16, flags: &[&str]) -> Background {
     let mut command = pgchorus();
     command.args(["dev", "--port", &port.to_string(), "--dir"]).arg(scratch.join("cluster"));
+    if let Ok(protocol) = std::env::var(PROTOCOL_VARIABLE)
+        && !flags.iter().any(|flag| flag.starts_with("--protocol"))
+        && !scratch.join("cluster").exists()
+    {
+        command.args(["--protocol", &protocol]);
+    }
     Background::spawn(command.args(flags))
 }
 

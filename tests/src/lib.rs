@@ -40,7 +40,8 @@
 //! alone, and leave it out of dumps.
 //!
 //! The program under test is `$PGCHORUS`, or else the `pgchorus` built beside the test: run
-//! `cargo build` first. `$PG_BIN` chooses the PostgreSQL.
+//! `cargo build` first. `$PG_BIN` chooses the PostgreSQL, and `$PGCHORUS_TEST_PROTOCOL` the
+//! protocol of every cluster whose test names none.
 
 mod background;
 mod cluster;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use crate::hybrid::Reign;
 use crate::{Certified, Position, Reply, Request, Submission, Ticket, Tip, TxnId};
 
 /// What to put on the link next.
@@ -29,6 +30,8 @@ pub struct OutOfOrder {
 #[derive(Clone, Debug)]
 pub struct Follower<B> {
     tip: Tip,
+    /// Under HYBRID, the latest reign that this node has had a link to.
+    reign: Reign,
     /// While connected, the sequencer's head when the link began.
     fence: Option<Position>,
     submissions: BTreeMap<TxnId, Submission<B>>,
@@ -46,6 +49,7 @@ impl<B: Clone> Follower<B> {
     pub fn new(tip: Tip) -> Self {
         Self {
             tip,
+            reign: Reign::default(),
             fence: None,
             submissions: BTreeMap::new(),
             unsent: BTreeSet::new(),
@@ -88,6 +92,13 @@ impl<B: Clone> Follower<B> {
     /// Stops repeating a request on new links.
     pub fn forget(&mut self, ticket: Ticket) {
         self.unanswered.remove(&ticket);
+    }
+
+    /// Under HYBRID, says whether a link to this reign may be used. The head of an earlier one says
+    /// nothing of what was sent to a later one.
+    pub fn enter(&mut self, reign: Reign) -> bool {
+        self.reign = self.reign.max(reign);
+        self.reign == reign
     }
 
     /// The sequencer accepted a new link when its last position was `head`.

@@ -5,7 +5,10 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::reservations::Reservations;
 use crate::certifier::{Bounds, Certifier};
-use crate::{Certified, Digest, Mode, NodeId, Position, Reply, Request, Submission, Tip, Verdict};
+use crate::{
+    Certified, Digest, History, Mode, NodeId, Position, Reply, Request, Submission, Ticket, Tip,
+    Verdict,
+};
 
 /// One connection of one node. Only a node's newest link is listened to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +42,14 @@ pub struct Sequencer {
 impl Sequencer {
     /// A sequencer whose log starts after `base`. [`Self::replay`] the log before anything else.
     pub fn new(bounds: Bounds, base: Tip, members: impl IntoIterator<Item = NodeId>) -> Self {
+        Self::resume(History::new(bounds, base), members)
+    }
+
+    /// A sequencer that goes on from a history, all of which is durable.
+    pub fn resume(history: History, members: impl IntoIterator<Item = NodeId>) -> Self {
+        let base = history.tip();
         Self {
-            certifier: Certifier::new(bounds, base.position),
+            certifier: history.certifier,
             reservations: Reservations::default(),
             head: base.position,
             digest: base.digest.unwrap_or_default(),
@@ -122,13 +131,7 @@ impl Sequencer {
         }
         match request {
             // Nothing beyond `durable` was acknowledged, so this need not wait for a flush.
-            Request::Head(ticket) => {
-                self.replies.push_front((
-                    self.durable,
-                    link,
-                    Reply::Position(ticket, self.durable),
-                ));
-            }
+            Request::Head(ticket) => self.answer(link, ticket, self.durable),
             Request::Reserve { ticket, id, spaces } if id.node == link.node => {
                 self.reservations.enqueue(ticket, id, spaces);
             }
@@ -136,6 +139,11 @@ impl Sequencer {
             Request::Release(ticket) => self.reservations.release(link.node, Some(ticket)),
         }
         self.grant();
+    }
+
+    /// Tells a node the latest position, ahead of the replies that wait for the disk.
+    pub fn answer(&mut self, link: Link, ticket: Ticket, head: Position) {
+        self.replies.push_front((self.durable, link, Reply::Position(ticket, head)));
     }
 
     /// The log is on disk up to here.

@@ -38,6 +38,10 @@ impl Directory {
         self.0.join("log")
     }
 
+    pub fn raft(&self) -> PathBuf {
+        self.0.join("raft")
+    }
+
     pub fn spool(&self) -> PathBuf {
         self.0.join("spool")
     }

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use protocols::hybrid::Reign;
 use protocols::peer::{Hello, Message, Payload};
 use protocols::seq::Link;
 use protocols::{Submission, TxnId};
@@ -18,10 +19,18 @@ use super::sequencer::Sequencer;
 /// Large bodies that one link may carry at a time, block by block in turn.
 pub(super) const MAX_UPLOADS: usize = 8;
 
+/// What sets a link to an elected sequencer apart.
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    pub reign: Option<Reign>,
+    pub with_entries: bool,
+}
+
 /// Runs until the link fails.
 pub(super) async fn run(
     sequencer: &Arc<Sequencer>,
     hello: &Hello,
+    Terms { reign, with_entries }: Terms,
     inbound: &mut Inbound,
     out: &mut Outbound,
 ) -> Result<(), LinkError> {
@@ -31,14 +40,15 @@ pub(super) async fn run(
         sequencer,
         link,
         uploads: HashMap::new(),
-        uploaded: &uploaded,
+        uploaded: with_entries.then_some(&uploaded),
         syncing: JoinSet::new(),
     };
-    out.send(&Message::Welcome { head }).await?;
+    out.send(&reign.map_or(Message::Welcome { head }, |reign| Message::Admit { head, reign }))
+        .await?;
     let feed = Feed { log: &sequencer.shared.log, out, replies, uploaded: &uploaded };
     tokio::select! {
         ended = intake.run(inbound) => ended,
-        ended = feed.run(hello.tip.position) => ended,
+        ended = feed.run(with_entries.then_some(hello.tip.position)) => ended,
     }
 }
 
@@ -47,7 +57,7 @@ struct Intake<'a> {
     link: Link,
     /// An upload that failed is kept as its error until its submission comes to be answered.
     uploads: HashMap<TxnId, Result<BodyBuilder, BodyError>>,
-    uploaded: &'a Mutex<HashSet<TxnId>>,
+    uploaded: Option<&'a Mutex<HashSet<TxnId>>>,
     /// Large submissions, which wait for the disk without holding up the link.
     syncing: JoinSet<()>,
 }
@@ -81,7 +91,9 @@ impl Intake<'_> {
         match async { upload?.finish().await }.await {
             Err(error) => self.sequencer.discard(self.link, submission.with_body(()), &error),
             Ok(body) => {
-                lock(self.uploaded).insert(submission.id);
+                if let Some(uploaded) = self.uploaded {
+                    lock(uploaded).insert(submission.id);
+                }
                 while self.syncing.try_join_next().is_some() {}
                 if self.syncing.len() >= MAX_UPLOADS {
                     self.syncing.join_next().await;

@@ -7,10 +7,9 @@ use protocols::Position;
 use protocols::peer::Message;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
-use super::link::{self, Inbound, LinkError, Outbound, in_time};
+use super::link::{self, Inbound, LinkError, Outbound};
 use crate::config::{Config, Member};
 use crate::metrics::Metrics;
 use crate::tls::{self, PeerCertificate};
@@ -138,12 +137,7 @@ async fn patiently(write: impl Future<Output = Result<(), LinkError>>) -> Result
 }
 
 async fn connect(config: &Config, to: &Member) -> Result<Box<dyn link::Socket>, ChannelError> {
-    let socket = in_time(TcpStream::connect(&to.address)).await?;
-    socket.set_nodelay(true).map_err(LinkError::from)?;
-    let Some(files) = &config.peers.tls else { return Ok(Box::new(socket)) };
-    let peers = tls::for_peers(&files.ca, &files.cert, &files.key);
-    let peers = peers.map_err(|error| ChannelError(error.to_string()))?;
-    let name = tls::node_name(&to.name)
-        .ok_or_else(|| ChannelError(format!("no certificate can name the node {:?}", to.name)))?;
-    Ok(Box::new(in_time(peers.connector.connect(name, socket)).await?))
+    let peers = config.peers.tls.as_ref().map(|it| tls::for_peers(&it.ca, &it.cert, &it.key));
+    let peers = peers.transpose().map_err(|error| ChannelError(error.to_string()))?;
+    Ok(super::dial::connect(peers.as_ref(), to).await?)
 }

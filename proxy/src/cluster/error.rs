@@ -69,6 +69,8 @@ impl ClusterError {
                 Refusal::Cluster { .. }
                     | Refusal::Membership { .. }
                     | Refusal::NotSequencer
+                    | Refusal::Protocol
+                    | Refusal::MainSite
                     | Refusal::Certificate { .. }
             ),
             other => matches!(other, Self::Configuration(_) | Self::ForeignLog(_)),

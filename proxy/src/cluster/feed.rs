@@ -25,14 +25,14 @@ pub(super) struct Feed<'a> {
 }
 
 impl Feed<'_> {
-    /// Runs until the link fails.
-    pub async fn run(mut self, after: Position) -> Result<(), LinkError> {
-        let mut reader = self.log.read(after);
+    /// Runs until the link fails. Without a position, the peer gets its entries elsewhere.
+    pub async fn run(mut self, after: Option<Position>) -> Result<(), LinkError> {
+        let mut reader = self.log.read(after.unwrap_or_default());
         let beat = sleep_until(self.out.next_beat());
         tokio::pin!(beat);
         loop {
             tokio::select! {
-                batch = reader.next() => {
+                batch = reader.next(), if after.is_some() => {
                     for entry in batch.map_err(refusal_or_fatal)? {
                         self.put_entry(&entry).await?;
                     }

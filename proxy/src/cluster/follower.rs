@@ -3,18 +3,17 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use protocols::peer::{self, DecodeError, Hello, Message, Refusal};
-use protocols::{Position, Tip, seq};
-use tokio::net::TcpStream;
+use protocols::peer::{Message, Refusal};
+use protocols::{Certified, History, Position, Tip, seq};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::body::Chunks;
+use super::entry::Entry;
 use super::error::ClusterError;
-use super::link::{self, Inbound, LinkError, Outbound, in_time};
-use super::{Shared, lock, uplink};
+use super::link::{Inbound, LinkError, Outbound};
+use super::{Shared, dial, lock, uplink};
 use crate::config::Member;
-use crate::tls;
 
 /// The pause before dialling again doubles from the first of these up to the second.
 const FIRST_REDIAL: Duration = Duration::from_millis(10);
@@ -22,8 +21,9 @@ const LONGEST_REDIAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Follower {
     pub shared: Arc<Shared>,
-    pub upstream: Member,
     machine: Mutex<seq::Follower<Chunks>>,
+    /// Under HYBRID, where any node may come to lead or to relay.
+    history: Option<Mutex<History>>,
     /// Wakes the link when the machine has something to send.
     pub has_outgoing: Notify,
     /// While there is no link, when the sequencer was last heard.
@@ -31,10 +31,10 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub fn new(shared: Arc<Shared>, upstream: Member, tip: Tip) -> Self {
+    pub fn new(shared: Arc<Shared>, tip: Tip, history: Option<History>) -> Self {
         Self {
             shared,
-            upstream,
+            history: history.map(Mutex::new),
             machine: Mutex::new(seq::Follower::new(tip)),
             has_outgoing: Notify::new(),
             cut_off_since: Mutex::new(Some(Instant::now())),
@@ -58,19 +58,48 @@ impl Follower {
         *lock(&self.cut_off_since)
     }
 
-    /// Makes one link after another, and returns only if the node must stop.
-    pub async fn run(&self) -> ClusterError {
-        let Member { name, address, .. } = &self.upstream;
+    pub fn tip(&self) -> Tip {
+        self.step(|machine| machine.tip())
+    }
+
+    pub fn history<T>(&self, look: impl FnOnce(&History) -> T) -> Option<T> {
+        self.history.as_ref().map(|history| look(&lock(history)))
+    }
+
+    /// Takes the next entry into the log, and tells its session.
+    pub async fn accept(&self, certified: Certified, body: Chunks) -> Result<(), Refusal> {
+        self.shared.log.room().await;
+        let entry = Entry::new(certified, body);
+        self.step(|machine| {
+            // A voter can get an entry both from Raft and from another voter's log.
+            if self.history.is_some() && entry.position <= machine.tip().position {
+                return Ok(());
+            }
+            machine.entry(entry.certified()).map_err(|it| Refusal::Forked { at: it.after })?;
+            if let Some(history) = &self.history {
+                lock(history).record(entry.certified());
+            }
+            self.shared.log.append(entry.clone());
+            if entry.id.node == self.shared.config.node.id {
+                self.shared.replies.committed(&entry);
+            }
+            Ok(())
+        })
+    }
+
+    /// Under SEQ, makes one link after another, and returns only if the node must stop.
+    pub async fn run(&self, sequencer: &Member) -> ClusterError {
+        let Member { name, address, .. } = sequencer;
         let refused = |refusal| ClusterError::Refused { sequencer: name.clone(), refusal };
         let (mut pause, mut last_complaint) = (FIRST_REDIAL, String::new());
         loop {
-            let ended = match self.dial().await {
+            let ended = match self.dial(sequencer).await {
                 Err(error) => Err(error),
                 Ok((head, inbound, outbound)) => {
                     tracing::info!("following the sequencer {name} at {address}");
                     last_complaint.clear();
                     let began = Instant::now();
-                    let ended = self.follow(head, inbound, outbound).await;
+                    let ended = self.follow(sequencer, head, true, inbound, outbound).await;
                     if began.elapsed() > LONGEST_REDIAL {
                         pause = FIRST_REDIAL;
                     }
@@ -80,11 +109,10 @@ impl Follower {
             let complaint = match ended {
                 Ok(()) => continue,
                 Err(LinkError::Fatal(error)) => return error,
-                Err(LinkError::Refused(refusal)) => return refused(refusal),
-                Err(LinkError::Decode(DecodeError::Version(sequencer))) => {
-                    return refused(Refusal::Version { follower: peer::VERSION, sequencer });
-                }
-                Err(error) => error.to_string(),
+                Err(error) => match error.refusal() {
+                    Some(refusal) => return refused(refusal),
+                    None => error.to_string(),
+                },
             };
             if complaint != last_complaint {
                 tracing::warn!(
@@ -98,51 +126,40 @@ impl Follower {
         }
     }
 
-    async fn dial(&self) -> Result<(Position, Inbound, Outbound), LinkError> {
-        let (mut inbound, mut outbound) =
-            link::split(self.connect().await?, self.shared.metrics.clone());
-        let config = &self.shared.config;
-        let hello = Hello {
-            cluster: config.cluster.clone(),
-            fingerprint: self.shared.fingerprint,
-            node: config.node.id,
-            name: config.node.name.clone(),
-            to: self.upstream.id,
-            tip: self.step(|machine| machine.tip()),
-            applied: self.shared.applied_at_start,
-        };
-        in_time(outbound.send(&Message::Hello(hello))).await?;
-        match inbound.greeting().await? {
-            Message::Welcome { head } => Ok((head, inbound, outbound)),
-            Message::Refuse(refusal) => Err(refusal.into()),
+    async fn dial(&self, sequencer: &Member) -> Result<(Position, Inbound, Outbound), LinkError> {
+        let hello = Message::Hello(dial::hello(&self.shared, sequencer.id, self.tip()));
+        match dial::open(&self.shared, sequencer, &hello).await? {
+            (Message::Welcome { head }, inbound, outbound) => Ok((head, inbound, outbound)),
             _ => Err(LinkError::Protocol("its first message is not a welcome")),
         }
     }
 
-    async fn connect(&self) -> Result<Box<dyn link::Socket>, LinkError> {
-        let socket = in_time(TcpStream::connect(&self.upstream.address)).await?;
-        socket.set_nodelay(true)?;
-        let Some(peers) = &self.shared.tls else { return Ok(Box::new(socket)) };
-        let name = tls::node_name(&self.upstream.name).ok_or_else(|| {
-            ClusterError::Configuration(format!(
-                "no certificate can name the node {:?}; give nodes names that are valid in DNS",
-                self.upstream.name
-            ))
-        })?;
-        Ok(Box::new(in_time(peers.connector.connect(name, socket)).await?))
-    }
-
-    async fn follow(
+    /// Uses a link that was accepted at `head`, until it fails or the future is dropped.
+    pub async fn follow(
         &self,
+        via: &Member,
         head: Position,
-        mut inbound: Inbound,
+        with_entries: bool,
+        inbound: Inbound,
         outbound: Outbound,
     ) -> Result<(), LinkError> {
         *lock(&self.cut_off_since) = None;
         self.step(|machine| machine.connected(head));
-        let ended = uplink::run(self, &mut inbound, outbound).await;
-        self.step(seq::Follower::disconnected);
-        *lock(&self.cut_off_since) = Some(inbound.heard());
-        ended
+        let mut linked = Linked { follower: self, inbound };
+        let is_far = via.site != self.shared.config.node.site;
+        uplink::run(self, with_entries, is_far, &mut linked.inbound, outbound).await
+    }
+}
+
+/// Tells the machine that its link has ended, however it did.
+struct Linked<'a> {
+    follower: &'a Follower,
+    inbound: Inbound,
+}
+
+impl Drop for Linked<'_> {
+    fn drop(&mut self) {
+        self.follower.step(seq::Follower::disconnected);
+        *lock(&self.follower.cut_off_since) = Some(self.inbound.heard());
     }
 }

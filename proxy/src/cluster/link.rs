@@ -15,7 +15,7 @@ use super::spool::Spool;
 use crate::metrics::Metrics;
 
 /// How often each end says that it is alive.
-const HEARTBEAT: Duration = Duration::from_millis(500);
+pub(super) const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A link on which no byte arrives for this long is dead. Also bounds each step of making one.
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
 /// The usual size of a link's buffers, in bytes.
@@ -43,6 +43,8 @@ pub(super) enum LinkError {
     Protocol(&'static str),
     #[error("the peer made a newer link, or left too many replies unread")]
     Dropped,
+    #[error("it does not have that role now")]
+    Unavailable,
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// Not the link's fault: this node must stop.
@@ -50,8 +52,21 @@ pub(super) enum LinkError {
     Fatal(#[from] ClusterError),
 }
 
-pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+impl LinkError {
+    /// Why the node that this one dialled will not have it.
+    pub fn refusal(&self) -> Option<Refusal> {
+        match *self {
+            Self::Refused(ref refusal) => Some(refusal.clone()),
+            Self::Decode(DecodeError::Version(sequencer)) => {
+                Some(Refusal::Version { follower: peer::VERSION, sequencer })
+            }
+            _ => None,
+        }
+    }
+}
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
 
 /// Gives up on a step of making a link that takes too long.
 pub(super) async fn in_time<T, E: Into<LinkError>>(

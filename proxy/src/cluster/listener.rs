@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use protocols::Tip;
 use protocols::peer::{self, DecodeError, Hello, Message, Refusal};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -13,22 +14,29 @@ use super::downlink;
 use super::errand::Errand;
 use super::error::ClusterError;
 use super::feed::refusal_or_fatal;
+use super::hybrid::Hybrid;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
 use super::sequencer::Sequencer;
 use crate::tls;
 
-/// Connections allowed beyond one per node: those still in their handshake, or not yet seen dead.
+/// Links that one node may need: to watch, commit and fetch, four for Raft, and one for its relay.
+const LINKS_PER_NODE: usize = 8;
+/// Connections allowed beyond those: ones still in their handshake, or not yet seen dead.
 const SPARE_CONNECTIONS: usize = 64;
 /// The pause after a failed accept, which usually means that file descriptors ran out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Serves the peer port until the node halts. Without a sequencer, it only says so to callers.
-pub(super) async fn run(
-    listener: TcpListener,
-    shared: Arc<Shared>,
-    sequencer: Option<Arc<Sequencer>>,
-) {
-    let limit = usize::from(crate::config::MAX_NODES) + SPARE_CONNECTIONS;
+/// What this node does for callers.
+#[derive(Clone)]
+pub(super) enum Host {
+    Follower,
+    Sequencer(Arc<Sequencer>),
+    Hybrid(Arc<Hybrid>),
+}
+
+/// Serves the peer port until the node halts.
+pub(super) async fn run(listener: TcpListener, shared: Arc<Shared>, host: Host) {
+    let limit = usize::from(crate::config::MAX_NODES) * LINKS_PER_NODE + SPARE_CONNECTIONS;
     let mut links = JoinSet::new();
     loop {
         tokio::select! {
@@ -36,7 +44,7 @@ pub(super) async fn run(
             Some(_) = links.join_next() => {}
             accepted = listener.accept(), if links.len() < limit => match accepted {
                 Ok((socket, from)) => {
-                    links.spawn(serve(socket, from, shared.clone(), sequencer.clone()));
+                    links.spawn(serve(socket, from, shared.clone(), host.clone()));
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a peer: {error}");
@@ -47,19 +55,15 @@ pub(super) async fn run(
     }
 }
 
-async fn serve(
-    socket: TcpStream,
-    from: SocketAddr,
-    shared: Arc<Shared>,
-    sequencer: Option<Arc<Sequencer>>,
-) {
+async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: Host) {
     let mut caller = match Caller::accept(socket, &shared).await {
         Ok(caller) => caller,
         // The caller redials, and logs the reason once.
         Err(error) => return tracing::debug!("no link with {from}: {error}"),
     };
-    let hello = match caller.opening().await {
-        Ok(Message::Hello(hello)) => hello,
+    let (hello, purpose) = match caller.opening().await {
+        Ok(Message::Hello(hello)) => (hello, None),
+        Ok(Message::Call(hello, purpose)) => (hello, Some(purpose)),
         Ok(Message::Errand { data, is_last: true }) => {
             let Caller { inbound, outbound, certified_as } = caller;
             return shared.upkeep.hand_over(Errand::new(data, certified_as, inbound, outbound));
@@ -69,12 +73,23 @@ async fn serve(
         Err(error) => return tracing::debug!("no link with {from}: {error}"),
     };
     let who = format!("node {:?} at {from}", hello.name);
+    let is_hybrid = purpose.is_some();
     let served = async {
         check_identity(&hello, &caller.certified_as, &shared)?;
-        let sequencer = sequencer.ok_or(Refusal::NotSequencer)?;
-        check_history(&hello, &shared).await?;
-        tracing::info!("{who} follows from position {}", hello.tip.position);
-        downlink::run(&sequencer, &hello, &mut caller.inbound, &mut caller.outbound).await
+        let (inbound, outbound) = (&mut caller.inbound, &mut caller.outbound);
+        match (host, purpose) {
+            (Host::Sequencer(sequencer), None) => {
+                check_history(&hello, &shared).await?;
+                tracing::info!("{who} follows from position {}", hello.tip.position);
+                let terms = downlink::Terms { reign: None, with_entries: true };
+                downlink::run(&sequencer, &hello, terms, inbound, outbound).await
+            }
+            (Host::Follower, None) => Err(Refusal::NotSequencer.into()),
+            (Host::Hybrid(node), Some(purpose)) => {
+                node.serve(&hello, purpose, inbound, outbound).await
+            }
+            _ => Err(Refusal::Protocol.into()),
+        }
     };
     match served.await {
         Ok(()) => {}
@@ -85,6 +100,8 @@ async fn serve(
                 .halt
                 .raise(ClusterError::Disk { path: shared.dir.log(), cause: error.to_string() });
         }
+        // Under HYBRID links come and go with roles, and the caller logs what matters.
+        Err(error) if is_hybrid => tracing::debug!("lost a link to {who}: {error}"),
         Err(error) => tracing::warn!("lost the link to {who}: {error}"),
     }
 }
@@ -132,7 +149,7 @@ impl Caller {
     }
 }
 
-fn check_identity(
+pub(super) fn check_identity(
     hello: &Hello,
     certified_as: &Option<tls::PeerCertificate>,
     shared: &Shared,
@@ -167,7 +184,14 @@ async fn check_history(hello: &Hello, shared: &Shared) -> Result<(), LinkError> 
         }
         return Err(error.into());
     }
-    let at = hello.tip.position;
+    check_prefix(hello.tip, shared).await
+}
+
+pub(super) async fn check_prefix(tip: Tip, shared: &Shared) -> Result<(), LinkError> {
+    let at = tip.position;
+    if at > shared.log.end() {
+        return Err(LinkError::Unavailable);
+    }
     let ours = shared.log.tip_at(at).await.map_err(refusal_or_fatal)?;
-    if ours.contradicts(hello.tip) { Err(Refusal::Forked { at }.into()) } else { Ok(()) }
+    if ours.contradicts(tip) { Err(Refusal::Forked { at }.into()) } else { Ok(()) }
 }

@@ -4,6 +4,7 @@
 //! `protocols` crate; this module gives them sockets, clocks and a disk.
 
 mod body;
+mod dial;
 mod directory;
 mod downlink;
 mod entry;
@@ -11,6 +12,7 @@ mod errand;
 mod error;
 mod feed;
 mod follower;
+mod hybrid;
 mod link;
 mod listener;
 mod log;
@@ -27,7 +29,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use protocols::{Key, MAX_KEYS, Position, Request, Space, Starts, Submission, Ticket, TxnId};
+use protocols::{
+    Key, MAX_KEYS, NodeId, Position, Request, Space, Starts, Submission, Ticket, TxnId,
+};
 use tokio::task::JoinHandle;
 
 pub use self::body::{Body, BodyBuilder, BodyError};
@@ -36,6 +40,7 @@ pub use self::entry::Entry;
 pub use self::errand::{Channel, ChannelError, Errand};
 pub use self::error::ClusterError;
 use self::error::Halt;
+use self::hybrid::Hybrid;
 use self::log::Log;
 pub use self::log::Reader;
 pub use self::offline::{Extent, Offline, write_whole};
@@ -43,7 +48,7 @@ use self::replies::Replies;
 use self::role::Role;
 pub use self::upkeep::SchemaHold;
 use self::upkeep::Upkeep;
-use crate::config::Config;
+use crate::config::{Config, Member};
 use crate::metrics::Metrics;
 
 /// What became of a submitted writeset.
@@ -66,6 +71,7 @@ pub struct Cluster(Arc<Running>);
 
 struct Running {
     role: Role,
+    hybrid: Option<Arc<Hybrid>>,
     run: u64,
     /// Numbers both transactions and tickets.
     serial: AtomicU64,
@@ -91,6 +97,19 @@ impl Shared {
     fn body(&self) -> BodyBuilder {
         BodyBuilder::new(self.spool_dir.clone(), self.config.limits.max_writeset_size)
     }
+
+    /// For what is certified, and so must be taken whatever this node's own limit is.
+    fn certified_body(&self) -> BodyBuilder {
+        BodyBuilder::new(self.spool_dir.clone(), u64::MAX)
+    }
+
+    fn cannot_spool(&self, error: &BodyError) -> ClusterError {
+        ClusterError::Disk { path: self.dir.spool(), cause: error.to_string() }
+    }
+
+    fn member(&self, id: NodeId) -> Option<Member> {
+        self.members().into_iter().find(|member| member.id == id)
+    }
 }
 
 impl Cluster {
@@ -101,9 +120,16 @@ impl Cluster {
         fingerprint: [u8; 16],
         database_position: Position,
     ) -> Result<Self, ClusterError> {
-        let (role, task) = start::start(config, metrics, fingerprint, database_position).await?;
+        let (role, hybrid, task) =
+            start::start(config, metrics, fingerprint, database_position).await?;
         let task = tokio::sync::Mutex::new(Some(tokio::spawn(task)));
-        Ok(Self(Arc::new(Running { role, run: rand::random(), serial: AtomicU64::new(1), task })))
+        Ok(Self(Arc::new(Running {
+            role,
+            hybrid,
+            run: rand::random(),
+            serial: AtomicU64::new(1),
+            task,
+        })))
     }
 
     pub fn next_id(&self) -> TxnId {
@@ -172,6 +198,13 @@ impl Cluster {
     /// Resolves when the node must stop, or has been shut down.
     pub async fn failed(&self) -> ClusterError {
         self.shared().halt.raised().await
+    }
+
+    /// Passes this node's role as leader or relay to another, ahead of a shutdown. It can still commit.
+    pub async fn hand_over(&self) {
+        if let Some(hybrid) = &self.0.hybrid {
+            hybrid.hand_over().await;
+        }
     }
 
     /// Closes the links, writes what is left of the log, and unlocks the data directory.

@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use protocols::seq::{self, Link};
-use protocols::{NodeId, Position, Reply, Request, Submission};
+use protocols::{NodeId, Position, Reply, Request, Submission, Ticket};
 use tokio::sync::{mpsc, watch};
 
 use super::body::Chunks;
 use super::entry::Entry;
+use super::hybrid::Proposals;
 use super::{Shared, lock};
 
 /// Replies that may wait for one follower. A follower that leaves more unread loses its link.
@@ -23,6 +24,8 @@ pub(super) struct Sequencer {
     /// The link of this node's own sessions.
     pub local: Link,
     state: Mutex<State>,
+    /// Under HYBRID, where entries go instead of into the log.
+    voters: Option<Arc<Proposals>>,
     /// The nodes that the roll call still waits for.
     missing: watch::Sender<BTreeSet<NodeId>>,
 }
@@ -40,8 +43,18 @@ impl Sequencer {
             local: machine.connect(me),
             state: Mutex::new(State { machine, outboxes: BTreeMap::new() }),
             missing: watch::Sender::new(others.collect()),
+            voters: None,
             shared,
         }
+    }
+
+    /// A sequencer for one reign. Its election has shown that its log is not behind, so it calls no
+    /// roll, and its own node makes a link like any other.
+    pub fn elected(shared: Arc<Shared>, machine: seq::Sequencer, voters: Arc<Proposals>) -> Self {
+        let mut elected = Self::new(shared, machine);
+        elected.missing.send_modify(BTreeSet::clear);
+        elected.voters = Some(voters);
+        elected
     }
 
     /// Ends the roll call when its time is up.
@@ -78,14 +91,24 @@ impl Sequencer {
 
     /// Waits for the disk where it must, then certifies. Nothing happens if it is cancelled.
     pub async fn submit(&self, link: Link, submission: Submission<Chunks>) {
-        if let Err(error) = submission.body.sync().await {
-            return self.discard(link, submission.with_body(()), &error);
+        let stored = match (&self.voters, &submission.body) {
+            (Some(voters), Chunks::Spooled(spool)) => voters.stage(spool).await.map(Some),
+            (_, body) => body.sync().await.map(|()| None),
+        };
+        let _staged = match stored {
+            Ok(staged) => staged,
+            Err(error) => return self.discard(link, submission.with_body(()), &error),
+        };
+        match &self.voters {
+            Some(voters) => voters.room().await,
+            None => self.shared.log.room().await,
         }
-        self.shared.log.room().await;
         self.ready().await;
         self.step(|state| {
-            if let Some((certified, body)) = state.machine.submit(link, submission) {
-                self.shared.log.append(Entry::new(certified, body));
+            let Some((certified, body)) = state.machine.submit(link, submission) else { return };
+            match &self.voters {
+                Some(voters) => voters.append(&Entry::new(certified, body)),
+                None => self.shared.log.append(Entry::new(certified, body)),
             }
         });
     }
@@ -97,11 +120,28 @@ impl Sequencer {
     }
 
     pub fn request(&self, link: Link, request: Request) {
+        match (&self.voters, request) {
+            // Only the voters know whether this is still the sequencer.
+            (Some(voters), Request::Head(ticket)) => voters.ask_head(link, ticket),
+            (Some(_), request) => self.step(|state| state.machine.request(link, request)),
+            (None, request) => self.step(|state| {
+                // A follower can acknowledge an entry before the writer gets to `made_durable`.
+                state.machine.made_durable(self.shared.log.end());
+                state.machine.request(link, request);
+            }),
+        }
+    }
+
+    pub fn answer_heads(&self, asked: Vec<(Link, Ticket)>, head: Position) {
         self.step(|state| {
-            // A follower can acknowledge an entry before the writer gets to `made_durable`.
-            state.machine.made_durable(self.shared.log.end());
-            state.machine.request(link, request);
+            asked.into_iter().for_each(|(link, ticket)| state.machine.answer(link, ticket, head));
         });
+    }
+
+    /// A majority has flushed this sequencer's own entries up to here. The log's end would not do:
+    /// it may hold a later reign's entries at the same positions.
+    pub fn replicated(&self, position: Position) {
+        self.step(|state| state.machine.made_durable(position));
     }
 
     pub fn flushed(&self, node: NodeId, position: Position) {

@@ -4,18 +4,20 @@ use std::fs::File;
 use std::sync::Arc;
 
 use protocols::certifier::Bounds;
-use protocols::{Position, Tip, seq};
+use protocols::{History, Position, Tip, seq};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
 use super::directory::Directory;
 use super::error::{AtPath, ClusterError, Halt};
 use super::follower::Follower;
+use super::hybrid::Hybrid;
+use super::listener::Host;
 use super::log::{Found, Lineage, Log, Publish, Store};
 use super::replies::Replies;
 use super::sequencer::Sequencer;
 use super::{Role, Shared, Upkeep, listener};
-use crate::config::{Config, Member};
+use crate::config::{Config, Member, Protocol};
 use crate::metrics::Metrics;
 use crate::tls;
 
@@ -25,21 +27,22 @@ pub(super) async fn start(
     metrics: Arc<Metrics>,
     fingerprint: [u8; 16],
     database: Position,
-) -> Result<(Role, impl Future<Output = ()> + Send + use<>), ClusterError> {
+) -> Result<(Role, Option<Arc<Hybrid>>, impl Future<Output = ()> + Send + use<>), ClusterError> {
     let upstream = sequencer_of(config)?;
     let tls =
         config.peers.tls.as_ref().map(|files| tls::for_peers(&files.ca, &files.cert, &files.key));
     let tls = tls.transpose().map_err(|error| ClusterError::Configuration(error.to_string()))?;
     let owned = config.clone();
     let recovery = tokio::task::spawn_blocking(move || recover(&owned, fingerprint, database));
-    let Recovered { dir, lock, store, machine } =
+    let Recovered { dir, lock, store, history } =
         recovery.await.map_err(|_| ClusterError::Stopped)??;
     let address = config.peer_listen;
     let port = TcpListener::bind(address).await;
     let port = port.map_err(|error| ClusterError::Listen { address, cause: error.to_string() })?;
 
     let halt = Halt::default();
-    let publish = if machine.is_some() { Publish::AfterFlush } else { Publish::AtOnce };
+    let is_sequencer = is_sequencer(config);
+    let publish = if is_sequencer { Publish::AfterFlush } else { Publish::AtOnce };
     let shared = Arc::new(Shared {
         config: config.clone(),
         fingerprint,
@@ -53,12 +56,30 @@ pub(super) async fn start(
         halt,
         upkeep: Upkeep::new(config),
     });
-    let role = match machine {
-        Some(machine) => Role::Sequencer(Arc::new(Sequencer::new(shared, machine))),
-        None => Role::Follower(Arc::new(Follower::new(shared, upstream, store.tip()))),
+    let (role, host) = match history {
+        Some(history) if is_sequencer => {
+            let machine = seq::Sequencer::resume(history, config.nodes.iter().map(|it| it.id));
+            let sequencer = Arc::new(Sequencer::new(shared, machine));
+            (Role::Sequencer(sequencer.clone()), Host::Sequencer(sequencer))
+        }
+        history => {
+            let follower = Arc::new(Follower::new(shared, store.tip(), history));
+            let host = match config.protocol {
+                Protocol::Seq => Host::Follower,
+                Protocol::Hybrid => Host::Hybrid(Arc::new(
+                    Hybrid::start(follower.clone(), upstream.site.clone()).await?,
+                )),
+            };
+            (Role::Follower(follower), host)
+        }
     };
+    let hybrid = if let Host::Hybrid(hybrid) = &host { Some(hybrid.clone()) } else { None };
     let written = spawn_writer(role.clone(), store, lock)?;
-    Ok((role.clone(), run(role, port, written)))
+    Ok((role.clone(), hybrid, run(role, host, upstream, port, written)))
+}
+
+fn is_sequencer(config: &Config) -> bool {
+    config.protocol == Protocol::Seq && config.node.id == config.sequencer
 }
 
 fn sequencer_of(config: &Config) -> Result<Member, ClusterError> {
@@ -72,8 +93,8 @@ struct Recovered {
     dir: Directory,
     lock: File,
     store: Store,
-    /// On the sequencer, its state as rebuilt from the log.
-    machine: Option<seq::Sequencer>,
+    /// On a node that may have to certify, what the log holds.
+    history: Option<History>,
 }
 
 fn recover(
@@ -82,14 +103,14 @@ fn recover(
     database: Position,
 ) -> Result<Recovered, ClusterError> {
     let (dir, lock) = Directory::lock(&config.data_dir)?;
-    let is_sequencer = config.node.id == config.sequencer;
-    let fresh =
-        |base| seq::Sequencer::new(Bounds::default(), base, config.nodes.iter().map(|n| n.id));
-    let mut machine = None;
+    let is_sequencer = is_sequencer(config);
+    let certifies = is_sequencer || config.protocol == Protocol::Hybrid;
+    let fresh = |base| History::new(Bounds::default(), base);
+    let mut history = None;
     let found =
         Found::scan(dir.log(), Lineage::new(&config.cluster, fingerprint), |base, entry| {
-            if is_sequencer {
-                machine.get_or_insert_with(|| fresh(base)).replay(entry);
+            if certifies {
+                history.get_or_insert_with(|| fresh(base)).record(entry);
             }
         })?;
 
@@ -103,17 +124,18 @@ fn recover(
                 return Err(ClusterError::LogBehind { log: end, known, holder: holder.into() });
             }
         }
-        machine.get_or_insert_with(|| fresh(base));
     }
     // A follower's log is only a copy. One that is of no use to the database starts again from it;
     // one that a crash left behind the database goes on, since its digest can reveal a fork.
     let max_size = config.limits.max_log_size;
     let store = if database < base.position || (end == Position::START && database > end) {
+        history = None;
         Store::replace(found, Tip::at(database), max_size)?
     } else {
         Store::resume(found, max_size)?
     };
-    Ok(Recovered { dir, lock, store, machine })
+    let history = certifies.then(|| history.unwrap_or_else(|| fresh(store.tip())));
+    Ok(Recovered { dir, lock, store, history })
 }
 
 /// The returned channel closes once the writer has ended and the directory is unlocked.
@@ -138,25 +160,31 @@ fn spawn_writer(
     Ok(written)
 }
 
-async fn run(role: Role, port: TcpListener, written: oneshot::Receiver<()>) {
+async fn run(
+    role: Role,
+    host: Host,
+    upstream: Member,
+    port: TcpListener,
+    written: oneshot::Receiver<()>,
+) {
     let shared = role.shared().clone();
     let ending = Ending(shared.clone());
-    let sequencer = match &role {
-        Role::Sequencer(sequencer) => Some(sequencer.clone()),
-        Role::Follower(_) => None,
-    };
     let duty = async {
-        match &role {
-            Role::Sequencer(sequencer) => sequencer.call_roll().await,
-            Role::Follower(follower) => shared.halt.raise(follower.run().await),
+        match (&host, &role) {
+            (Host::Hybrid(hybrid), _) => shared.halt.raise(hybrid.run().await),
+            (_, Role::Sequencer(sequencer)) => sequencer.call_roll().await,
+            (_, Role::Follower(follower)) => shared.halt.raise(follower.run(&upstream).await),
         }
     };
-    let listening = tokio::spawn(listener::run(port, shared.clone(), sequencer));
+    let listening = tokio::spawn(listener::run(port, shared.clone(), host.clone()));
     tokio::select! {
         _ = shared.halt.raised() => {}
         () = duty => {}
     }
     let _ = listening.await;
+    if let Host::Hybrid(hybrid) = host {
+        hybrid.shutdown().await;
+    }
     drop(ending);
     let _ = written.await;
 }

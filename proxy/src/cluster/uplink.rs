@@ -3,15 +3,13 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
-use protocols::peer::{Message, Payload, Refusal};
+use protocols::peer::{Message, Payload};
 use protocols::seq::{self, Outgoing};
-use protocols::{Certified, Reply, Submission, TxnId};
+use protocols::{Reply, Submission, TxnId};
 use tokio::time::sleep_until;
 
-use super::body::{BodyBuilder, BodyError, Chunks};
+use super::body::{BodyBuilder, Chunks};
 use super::downlink::MAX_UPLOADS;
-use super::entry::Entry;
-use super::error::ClusterError;
 use super::follower::Follower;
 use super::link::{Inbound, LinkError, Outbound};
 use super::lock;
@@ -20,18 +18,29 @@ use super::spool::Spool;
 /// Runs until the link fails.
 pub(super) async fn run(
     follower: &Follower,
+    with_entries: bool,
+    is_far: bool,
     inbound: &mut Inbound,
     outbound: Outbound,
 ) -> Result<(), LinkError> {
-    let uplink = Uplink { follower, uploaded: Mutex::default() };
+    let uplink = Uplink { follower, with_entries, is_far, uploaded: Mutex::default() };
     tokio::select! {
         ended = uplink.receive(inbound) => ended,
         ended = uplink.send(outbound) => ended,
     }
 }
 
+/// Takes in a stream and sends nothing, until the link fails.
+pub(super) async fn listen(follower: &Follower, inbound: &mut Inbound) -> Result<(), LinkError> {
+    let uplink = Uplink { follower, with_entries: true, is_far: false, uploaded: Mutex::default() };
+    uplink.receive(inbound).await
+}
+
 struct Uplink<'a> {
     follower: &'a Follower,
+    with_entries: bool,
+    /// The other end is in another site.
+    is_far: bool,
     /// Large bodies sent on this link, kept until their verdicts because they do not come back.
     uploaded: Mutex<HashMap<TxnId, Arc<Spool>>>,
 }
@@ -93,7 +102,9 @@ impl Uplink<'_> {
             out.put_block(submission.id, &spool, blocks_sent).await?;
             return Ok(Some(Upload { submission, spool, blocks_sent: blocks_sent + 1 }));
         }
-        lock(&self.uploaded).insert(submission.id, spool);
+        if self.with_entries {
+            lock(&self.uploaded).insert(submission.id, spool);
+        }
         out.put(&Message::Submit(submission)).await?;
         Ok(None)
     }
@@ -105,13 +116,16 @@ impl Uplink<'_> {
             match inbound.message().await? {
                 Message::Entry(certified, payload) => {
                     let body = self.body(certified.id, payload, download.take()).await?;
-                    self.append(certified, body).await?;
+                    shared.metrics.entries_from_other_sites.inc_by(self.is_far.into());
+                    self.follower.accept(certified, body).await?;
                 }
                 Message::Block { id, data, ends_chunk } => {
-                    // What is certified must be taken, whatever this node's own limit is.
-                    let start = || (id, BodyBuilder::new(shared.spool_dir.clone(), u64::MAX));
-                    let (_, builder) = download.get_or_insert_with(start);
-                    builder.push_block(data, ends_chunk).await.map_err(|e| self.cannot_spool(e))?;
+                    let (_, builder) =
+                        download.get_or_insert_with(|| (id, shared.certified_body()));
+                    builder
+                        .push_block(data, ends_chunk)
+                        .await
+                        .map_err(|e| shared.cannot_spool(&e))?;
                 }
                 Message::Reply(reply) => {
                     if let Reply::Verdict(id, _) = reply {
@@ -137,28 +151,12 @@ impl Uplink<'_> {
         match (payload, download, own) {
             (Payload::Inline(chunks), None, _) => Ok(Chunks::Inline(chunks)),
             (Payload::Yours, None, Some(spool)) => Ok(Chunks::Spooled(spool)),
-            (Payload::Blocks, Some((of, builder)), _) if of == id => {
-                Ok(builder.finish().await.map_err(|error| self.cannot_spool(error))?.0)
-            }
+            (Payload::Blocks, Some((of, builder)), _) if of == id => Ok(builder
+                .finish()
+                .await
+                .map_err(|error| self.follower.shared.cannot_spool(&error))?
+                .0),
             _ => Err(LinkError::Protocol("an entry without its body")),
         }
-    }
-
-    async fn append(&self, certified: Certified, body: Chunks) -> Result<(), LinkError> {
-        let shared = &self.follower.shared;
-        shared.log.room().await;
-        // No await from here on: the machine and the log must take the entry together.
-        let accepted = self.follower.step(|machine| machine.entry(&certified));
-        accepted.map_err(|error| Refusal::Forked { at: error.after })?;
-        let entry = Entry::new(certified, body);
-        shared.log.append(entry.clone());
-        if entry.id.node == shared.config.node.id {
-            shared.replies.committed(&entry);
-        }
-        Ok(())
-    }
-
-    fn cannot_spool(&self, error: BodyError) -> ClusterError {
-        ClusterError::Disk { path: self.follower.shared.dir.spool(), cause: error.to_string() }
     }
 }

@@ -6,6 +6,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::SignalKind;
 use tokio::sync::watch;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::failure::{Failure, OrFail};
 use super::signals;
@@ -18,12 +20,16 @@ const SPARE_FILES: u64 = 256;
 
 pub async fn run(config: Config, log_level: tracing::Level) -> Result<(), Failure> {
     let shutdown = signals::any_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+    let raft_level = (log_level == tracing::Level::TRACE).then_some(tracing::Level::DEBUG);
     tracing_subscriber::fmt()
         .with_max_level(log_level)
         .with_target(false)
         .with_writer(std::io::stderr)
         // It would report a closed standard error there, by panicking.
         .log_internal_errors(false)
+        .finish()
+        // It logs every retry as an error. What matters is reported where it is called.
+        .with(Targets::new().with_default(log_level).with_target("openraft", raft_level))
         .init();
     raise_file_limit(config.limits.max_connections);
 

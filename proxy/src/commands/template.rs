@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::config::{FORMAT, Member};
+use crate::config::{FORMAT, Member, Protocol};
 
 pub const CONFIG_FILE: &str = "pgchorus.toml";
 
@@ -10,6 +10,7 @@ pub const CONFIG_FILE: &str = "pgchorus.toml";
 pub struct Template<'a> {
     pub cluster: &'a str,
     pub node: &'a str,
+    pub protocol: Protocol,
     pub nodes: &'a [Member],
     pub listen: SocketAddr,
     pub peer_listen: SocketAddr,
@@ -24,12 +25,13 @@ impl Template<'_> {
         let Self { listen, peer_listen, http_listen, .. } = self;
         let (cluster, node, dsn) = (quote(self.cluster), quote(self.node), quote(self.dsn));
         let sequencer = quote(self.nodes.first().map_or(self.node, |first| &first.name));
+        let protocol = self.protocol.name();
         let mut text = format!(
             r#"# One pgchorus node. Relative paths start at this file's folder.
 format = {FORMAT}
 cluster = {cluster}
 node = {node}
-protocol = "seq"
+protocol = "{protocol}"
 sequencer = {sequencer}
 listen = "{listen}"
 peer_listen = "{peer_listen}"

@@ -97,10 +97,9 @@ fn parse(text: &str, folder: &Path) -> Result<Config> {
 }
 
 fn parse_protocol(text: &str) -> std::result::Result<Protocol, String> {
-    if text.eq_ignore_ascii_case("seq") {
-        return Ok(Protocol::Seq);
-    }
-    Err("must be \"seq\", the only protocol in this version".to_owned())
+    let known = [Protocol::Seq, Protocol::Hybrid];
+    let found = known.into_iter().find(|protocol| text.eq_ignore_ascii_case(protocol.name()));
+    found.ok_or_else(|| "must be \"seq\" or \"hybrid\"".to_owned())
 }
 
 fn find_node(nodes: &[Member], name: &str) -> std::result::Result<Member, String> {
@@ -202,6 +201,7 @@ fn read_limits(section: Section<'_>) -> Result<Limits> {
         "apply_timeout",
         "blocker_timeout",
         "reserve_timeout",
+        "drain_timeout",
         "max_log_size",
     ])?;
     let timeout = |key, default| Ok(section.text(key, parse_timeout)?.unwrap_or(default));
@@ -220,6 +220,7 @@ fn read_limits(section: Section<'_>) -> Result<Limits> {
         apply_timeout: timeout("apply_timeout", default.apply_timeout)?,
         blocker_timeout: timeout("blocker_timeout", default.blocker_timeout)?,
         reserve_timeout: timeout("reserve_timeout", default.reserve_timeout)?,
+        drain_timeout: timeout("drain_timeout", default.drain_timeout)?,
         max_log_size: size("max_log_size", MIB..=PIB, default.max_log_size)?,
     })
 }

@@ -31,6 +31,7 @@ pub struct Config {
     /// This node, which is also in `nodes`.
     pub node: Member,
     pub nodes: Vec<Member>,
+    /// Under HYBRID it only marks its site as the main one.
     pub sequencer: NodeId,
     pub protocol: Protocol,
     /// Where clients connect.
@@ -57,11 +58,34 @@ pub struct Member {
 }
 
 /// How commits are certified and ordered.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
 pub enum Protocol {
     /// One sequencer certifies and orders every commit.
     #[default]
     Seq,
+    /// The main site's nodes elect the sequencer and replicate its log, and other sites have relays.
+    Hybrid,
+}
+
+impl Protocol {
+    /// As the configuration file spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Seq => "seq",
+            Self::Hybrid => "hybrid",
+        }
+    }
 }
 
 /// The PostgreSQL database behind this node.
@@ -129,6 +153,8 @@ pub struct Limits {
     pub blocker_timeout: Duration,
     /// How long a schema change waits to reserve its tables.
     pub reserve_timeout: Duration,
+    /// How long open transactions get to end when the node is told to stop.
+    pub drain_timeout: Duration,
     /// How much log is kept for nodes that are behind.
     pub max_log_size: u64,
 }
@@ -145,6 +171,7 @@ impl Default for Limits {
             apply_timeout: Duration::from_secs(600),
             blocker_timeout: Duration::from_secs(5),
             reserve_timeout: Duration::from_secs(10),
+            drain_timeout: Duration::from_secs(5),
             max_log_size: 16 << 30,
         }
     }

@@ -4,10 +4,13 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 #[derive(Default)]
-pub struct Registry(Mutex<Sessions>);
+pub struct Registry {
+    sessions: Mutex<Sessions>,
+    is_draining: watch::Sender<bool>,
+}
 
 #[derive(Default)]
 struct Sessions {
@@ -41,13 +44,22 @@ impl Registry {
         }
     }
 
+    /// Asks every session to end once it has no transaction open.
+    pub(super) fn drain(&self) {
+        self.is_draining.send_replace(true);
+    }
+
+    pub fn is_draining(&self) -> watch::Receiver<bool> {
+        self.is_draining.subscribe()
+    }
+
     /// Ends every session. One that is committing first delivers its verdict.
     pub(super) fn close(&self) {
         *self.lock() = Sessions { by_pid: HashMap::new(), closed: true };
     }
 
     fn lock(&self) -> MutexGuard<'_, Sessions> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.sessions.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -21,7 +21,7 @@ use crate::session;
 const LISTEN_BACKLOG: u32 = 1024;
 /// Pause before another try at the database, or at `accept` when descriptors ran out.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// How long commits in flight get to finish when the node stops.
+/// How long commits in flight get to finish after `drain_timeout`.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The term in which clients are served, or why they are not.
@@ -145,8 +145,11 @@ impl Runtime {
     }
 
     async fn serve_clients(&self, listener: TcpListener, shutdown: impl Future<Output = ()>) {
-        let mut shutdown = std::pin::pin!(shutdown);
-        let mut sessions = JoinSet::new();
+        let (mut sessions, open) = (JoinSet::new(), watch::Sender::new(()));
+        let mut shutdown = std::pin::pin!(async {
+            shutdown.await;
+            self.drain(&open).await;
+        });
         loop {
             tokio::select! {
                 () = &mut shutdown => break,
@@ -154,7 +157,9 @@ impl Runtime {
                 accepted = listener.accept() => match accepted {
                     Ok((socket, _)) => {
                         let service = self.service.borrow().clone();
-                        sessions.spawn(serve_client(self.node.clone(), service, socket));
+                        let counted = service.is_ok().then(|| open.subscribe());
+                        let client = serve_client(self.node.clone(), service, socket);
+                        sessions.spawn(async move { (client.await, drop(counted)) });
                     }
                     Err(error) => {
                         tracing::warn!("cannot accept a client: {error}");
@@ -163,9 +168,24 @@ impl Runtime {
                 },
             }
         }
-        self.set_service(Err(Closed::Stopping));
-        let _ =
-            timeout(STOP_TIMEOUT, async { while sessions.join_next().await.is_some() {} }).await;
+    }
+
+    /// Refuses new clients, lets open transactions end, and passes this node's role on. The port
+    /// stays open meanwhile, for cancel requests. Each session holds a receiver of `open`.
+    async fn drain(&self, open: &watch::Sender<()>) {
+        self.ready.send_replace(false);
+        let term = self.service.send_replace(Err(Closed::Stopping)).ok();
+        let end_sessions = async {
+            if let Some(term) = term {
+                term.sessions.drain();
+                if timeout(self.node.config.limits.drain_timeout, open.closed()).await.is_err() {
+                    tracing::warn!("ending the transactions that outlasted drain_timeout");
+                }
+                term.sessions.close();
+            }
+            let _ = timeout(STOP_TIMEOUT, open.closed()).await;
+        };
+        tokio::join!(end_sessions, self.node.cluster.hand_over());
     }
 }
 

@@ -66,6 +66,11 @@ impl Client {
         self.pipe.input.peek().is_ok_and(|header| header.is_some_and(|header| header.tag == b'S'))
     }
 
+    /// Whether it is between transactions, and has sent nothing of the next.
+    pub fn is_at_rest(&self) -> bool {
+        self.idle && self.pipe.input.is_drained()
+    }
+
     pub fn begin_request(&mut self) {
         self.idle = false;
     }

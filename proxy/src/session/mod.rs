@@ -26,7 +26,7 @@ mod transaction;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use self::client::Client;
@@ -85,6 +85,7 @@ struct Session {
     rerun: Rerun,
     /// Moments at which the backend was seen blocking the applier. Closes when the term ends.
     blocking: mpsc::Receiver<Instant>,
+    is_draining: watch::Receiver<bool>,
     /// A commit or rollback is under way, which the client can neither stall nor interrupt.
     shielded: bool,
 }
@@ -107,6 +108,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         failure: None,
         rerun: Rerun::default(),
         blocking,
+        is_draining: term.sessions.is_draining(),
         shielded: false,
     };
     let end = match session.greet().await {
@@ -149,8 +151,18 @@ impl Session {
             None => {
                 self.client.pipe.shrink();
                 self.server.shrink();
-                self.step(has_room).await
+                if self.client.is_at_rest() { self.rest().await } else { self.step(has_room).await }
             }
+        }
+    }
+
+    /// Waits for the next transaction, unless the node is draining its clients.
+    async fn rest(&mut self) -> Flow {
+        let mut is_draining = self.is_draining.clone();
+        tokio::select! {
+            biased;
+            _ = is_draining.wait_for(|&it| it) => Err(errors::term_ended().into()),
+            stepped = self.step(self.server_has_room()) => stepped,
         }
     }
 

@@ -4,10 +4,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod commits;
+mod group;
+mod hybrid;
 mod large;
 mod links;
 mod log;
 mod nodes;
 mod refusals;
+mod seats;
 mod tap;
 mod tls;

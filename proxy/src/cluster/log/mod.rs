@@ -157,6 +157,17 @@ impl Log {
         }
     }
 
+    /// The last position on disk.
+    pub fn written(&self) -> Position {
+        lock(&self.state).written
+    }
+
+    /// Waits until readers may see a position.
+    pub async fn reached(&self, position: Position) {
+        // The sender is ours, so the wait cannot fail.
+        let _ = self.end.subscribe().wait_for(|&end| end >= position).await;
+    }
+
     /// How far both this node's database and this log are durable. After a crash the node needs
     /// nothing up to here again.
     pub fn flushed_here(&self) -> Position {

@@ -19,6 +19,7 @@ pub struct Shape {
     pub cluster: String,
     /// The number of nodes in each site.
     pub sites: Vec<u16>,
+    pub protocol: crate::config::Protocol,
     pub port: u16,
     pub wan_rtt: std::time::Duration,
 }

@@ -100,14 +100,15 @@ impl Place {
     }
 
     /// Writes this node's file. One from an earlier run keeps all but its addresses.
-    pub fn write_config(&self, cluster: &str, all: &[Place]) -> Result<Config, Failure> {
+    pub fn write_config(&self, shape: &Shape, all: &[Place]) -> Result<Config, Failure> {
         let seen_from_here = |other: &Place| {
             let near = other.member.site == self.member.site;
             let address = if near { other.peer_listen } else { other.from_afar };
             Member { address: address.to_string(), ..other.member.clone() }
         };
         let mut text = Template {
-            cluster,
+            cluster: &shape.cluster,
+            protocol: shape.protocol,
             node: &self.member.name,
             nodes: &all.iter().map(seen_from_here).collect::<Vec<_>>(),
             listen: self.listen,

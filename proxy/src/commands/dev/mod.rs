@@ -39,7 +39,7 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     folder.save_shape(&shape)?;
     say(format!("Starting a cluster in {}", folder.path.display()));
 
-    let configs = places.iter().map(|place| place.write_config(&shape.cluster, &places));
+    let configs = places.iter().map(|place| place.write_config(&shape, &places));
     let configs = configs.collect::<Result<Vec<_>, _>>()?;
     let servers = in_parallel(&places, |place| prepare_server(&bin, place))?;
 

@@ -9,7 +9,7 @@ use super::folder::{Folder, Shape};
 use super::layout::node_name;
 use crate::commands::failure::Failure;
 use crate::commands::template::new_cluster_id;
-use crate::config::{MAX_NODES, parse_duration};
+use crate::config::{self, MAX_NODES, parse_duration};
 
 const DEFAULT_NODES: u16 = 3;
 const DEFAULT_PORT: u16 = 6501;
@@ -24,9 +24,9 @@ pub struct Options {
     /// The number of nodes in each site, such as 3,1,1; the first site is the main one
     #[arg(long, value_name = "N,N,...", value_delimiter = ',', value_parser = node_count())]
     sites: Option<Vec<u16>>,
-    /// How commits are certified and ordered
-    #[arg(long, value_enum, default_value_t, ignore_case = true)]
-    protocol: Protocol,
+    /// How commits are certified and ordered [default: seq]
+    #[arg(long, value_enum, ignore_case = true)]
+    protocol: Option<Protocol>,
     /// The round trip added between sites, such as 80ms
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wan_rtt: Option<Duration>,
@@ -43,12 +43,10 @@ pub struct Options {
     pub pg_bin: Option<PathBuf>,
 }
 
-/// The hidden ones are known only so that their refusal can be clear.
-#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+/// The hidden one is known only so that its refusal can be clear.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Protocol {
-    #[default]
     Seq,
-    #[value(hide = true)]
     Hybrid,
     #[value(hide = true)]
     Invalidation,
@@ -62,8 +60,8 @@ impl Options {
     /// Refuses what can be refused before anything is created.
     pub fn check(&self) -> Result<(), Failure> {
         let total: usize = self.sites.iter().flatten().copied().map(usize::from).sum();
-        let complaint = if self.protocol != Protocol::Seq {
-            "this version has only --protocol seq; use that".to_owned()
+        let complaint = if self.protocol == Some(Protocol::Invalidation) {
+            "this version has only --protocol seq and hybrid; use one of those".to_owned()
         } else if self.cache_nodes > 0 {
             "this version has no cache nodes; leave out --cache-nodes".to_owned()
         } else if total > usize::from(MAX_NODES) {
@@ -79,8 +77,24 @@ impl Options {
     /// The cluster to run. Flags that are left out keep the values of the last run.
     pub(super) fn shape(&self, folder: &Folder) -> Result<Shape, Failure> {
         let asked = self.sites.clone().or(self.nodes.map(|nodes| vec![nodes]));
+        let protocol = self.protocol.map(|protocol| match protocol {
+            Protocol::Hybrid => config::Protocol::Hybrid,
+            _ => config::Protocol::Seq,
+        });
         let shape = match folder.shape()? {
-            None => new_shape(folder, asked.unwrap_or(vec![DEFAULT_NODES]))?,
+            None => new_shape(
+                folder,
+                asked.unwrap_or(vec![DEFAULT_NODES]),
+                protocol.unwrap_or_default(),
+            )?,
+            Some(old) if protocol.is_some_and(|asked| asked != old.protocol) => {
+                return Err(Failure::Usage(format!(
+                    "{} holds a cluster made with --protocol {}; leave out --protocol to resume \
+                     it, or choose another --dir",
+                    folder.path.display(),
+                    old.protocol.name()
+                )));
+            }
             Some(old) if asked.is_none_or(|asked| asked == old.sites) => old,
             Some(old) => {
                 let sites: Vec<_> = old.sites.iter().map(u16::to_string).collect();
@@ -105,7 +119,11 @@ impl Options {
     }
 }
 
-fn new_shape(folder: &Folder, sites: Vec<u16>) -> Result<Shape, Failure> {
+fn new_shape(
+    folder: &Folder,
+    sites: Vec<u16>,
+    protocol: config::Protocol,
+) -> Result<Shape, Failure> {
     let mut node_folders = (1..=sites.iter().sum()).map(|id| folder.path.join(node_name(id)));
     if let Some(taken) = node_folders.find(|path| path.exists()) {
         return Err(Failure::Usage(format!(
@@ -113,5 +131,11 @@ fn new_shape(folder: &Folder, sites: Vec<u16>) -> Result<Shape, Failure> {
             taken.display()
         )));
     }
-    Ok(Shape { cluster: new_cluster_id(), sites, port: DEFAULT_PORT, wan_rtt: Duration::ZERO })
+    Ok(Shape {
+        cluster: new_cluster_id(),
+        sites,
+        protocol,
+        port: DEFAULT_PORT,
+        wan_rtt: Duration::ZERO,
+    })
 }

@@ -13,7 +13,9 @@ use protocols::NodeId;
 use super::failure::{Failure, OrFail};
 use super::template::{CONFIG_FILE, Template, new_cluster_id};
 use super::{say, shell_word};
-use crate::config::{MAX_NODES, Member, is_loopback, parse_dsn, parse_name, split_address};
+use crate::config::{
+    MAX_NODES, Member, Protocol, is_loopback, parse_dsn, parse_name, split_address,
+};
 use certificates::Authority;
 
 const DEFAULT_PEER_PORT: u16 = 7432;
@@ -29,6 +31,9 @@ pub struct Options {
     #[arg(long = "node", value_name = "[SITE/]NAME=HOST[:PORT]", required = true)]
     #[arg(value_parser = parse_node)]
     nodes: Vec<Node>,
+    /// How commits are certified and ordered; under hybrid, the first node's site is the main one
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    protocol: Protocol,
     /// A superuser's connection string; once for all nodes, or once for each
     #[arg(long = "dsn", value_name = "DSN", required = true)]
     dsns: Vec<String>,
@@ -136,6 +141,7 @@ fn plan(options: &Options, members: &[Member]) -> Result<Vec<Output>, Failure> {
         let config = Template {
             cluster: &cluster,
             node: &node.name,
+            protocol: options.protocol,
             nodes: members,
             listen: shifted(options.listen, shift)?,
             peer_listen: SocketAddr::new(listening_ip(&node.host), node.port),

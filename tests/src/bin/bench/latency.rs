@@ -6,7 +6,7 @@ use pgchorus_tests::{Cluster, Db};
 
 use crate::{median, report};
 
-const ROUND_TRIP_MS: f64 = 50.0;
+pub const ROUND_TRIP_MS: f64 = 50.0;
 const WARM_UP: usize = 5;
 
 pub async fn far_site(repeats: usize) {
@@ -32,7 +32,7 @@ pub async fn far_site(repeats: usize) {
 }
 
 /// Sends the statements one by one, as an interactive application does.
-async fn median_ms(db: &Db, statements: &[String], repeats: usize) -> f64 {
+pub async fn median_ms(db: &Db, statements: &[String], repeats: usize) -> f64 {
     let mut samples = Vec::new();
     for _ in 0..WARM_UP + repeats {
         let started = Instant::now();

@@ -1,5 +1,6 @@
 //! Measures latency, throughput and memory on real clusters, and prints a Markdown table.
 
+mod hybrid;
 mod latency;
 mod memory;
 mod throughput;
@@ -22,6 +23,10 @@ struct Options {
 enum Section {
     /// Round trips that a write and a read take at a far site
     Latency,
+    /// Under HYBRID, the time until writes resume after the leader's death
+    Failover,
+    /// Under HYBRID, a far site's round trips, and the copies of a writeset that reach it
+    Relay,
     /// pgbench -S and -N, through nodes and on a plain server
     Throughput,
     /// A node's memory while a slow client reads a large result
@@ -45,6 +50,8 @@ async fn main() {
         }
         match section {
             Section::Latency => latency::far_site(if quick { 3 } else { 100 }).await,
+            Section::Failover => hybrid::failover(if quick { 1 } else { 10 }).await,
+            Section::Relay => hybrid::far_site(if quick { 3 } else { 100 }).await,
             Section::Throughput if quick => throughput::compare(1, 1, 1).await,
             Section::Throughput => throughput::compare(10, 5, 10).await,
             Section::Result => memory::slow_reader(if quick { 10 } else { 1000 }).await,

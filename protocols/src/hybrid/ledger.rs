@@ -1,0 +1,87 @@
+//! The commands in the Raft log, and which of them count.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::peer::Payload;
+use crate::{Certified, Position};
+
+/// One node's unbroken time as sequencer, named by the Raft index of its [`Command::Begin`].
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Reign(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Command {
+    /// Starts a reign. The first one goes on from `floor`, the longest log among the voters.
+    Begin { floor: Position },
+    /// A reign's batches are numbered from 0, so that proposing one again is harmless.
+    Batch { reign: Reign, serial: u64, steps: Vec<Step> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Step {
+    /// Part of the one large body that is on its way. Other commits may come between its blocks.
+    Block {
+        data: Bytes,
+        ends_chunk: bool,
+    },
+    /// That body was committed, or is no longer wanted.
+    EndOfBody,
+    Commit(Certified, Payload),
+}
+
+/// What a voter must do about a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// Drop any unfinished body, and have the certified log up to this position.
+    Restart(Position),
+    Steps(Vec<Step>),
+}
+
+/// The replicated state. With the certified log up to its position, it is all that a voter needs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ledger {
+    reign: Option<Reign>,
+    batches: u64,
+    position: Position,
+    is_amid_body: bool,
+}
+
+impl Ledger {
+    /// The last position that is committed.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Whether earlier entries of the Raft log hold blocks that are still needed.
+    pub fn is_amid_body(&self) -> bool {
+        self.is_amid_body
+    }
+
+    /// Takes the committed command at a Raft index. `None` means that it is void.
+    pub fn apply(&mut self, index: u64, command: Command) -> Option<Effect> {
+        match command {
+            Command::Begin { floor } => {
+                let position = if self.reign.is_none() { floor } else { self.position };
+                *self = Self { reign: Some(Reign(index)), position, ..Self::default() };
+                Some(Effect::Restart(position))
+            }
+            Command::Batch { reign, serial, steps } => {
+                if self.reign != Some(reign) || serial != self.batches {
+                    return None;
+                }
+                self.batches += 1;
+                for step in &steps {
+                    match step {
+                        Step::Block { .. } => self.is_amid_body = true,
+                        Step::EndOfBody => self.is_amid_body = false,
+                        Step::Commit(entry, _) => self.position = entry.position,
+                    }
+                }
+                Some(Effect::Steps(steps))
+            }
+        }
+    }
+}
