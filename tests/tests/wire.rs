@@ -214,6 +214,20 @@ async fn a_malformed_execute_commits_nothing() {
 }
 
 #[tokio::test]
+async fn execute_cannot_hide_a_commit() {
+    let (cluster, mut wire) = start("hiding").await;
+    assert_eq!(tags(&wire.exchange(&[parse("finish", "COMMIT"), sync()]).await), "1Z");
+    for request in [query("EXECUTE Finish"), [run("EXECUTE finish"), sync()].concat()] {
+        wire.rows("BEGIN; INSERT INTO hiding VALUES (1)").await;
+        let replies = wire.exchange(&[request]).await;
+        assert_eq!(error_code(&replies).as_deref(), Some("0A000"));
+        assert_eq!(replies[replies.len() - 1].body, b"E");
+        wire.rows("ROLLBACK").await;
+    }
+    assert_everywhere(cluster, "SELECT count(*) FROM hiding", "0").await;
+}
+
+#[tokio::test]
 async fn the_dialect_may_change_within_a_session() {
     let (cluster, mut node) = start("dialect").await;
     let server = plain_server().await;

@@ -25,12 +25,10 @@ const WINNER_WAIT: Duration = Duration::from_millis(500);
 /// What asked for the commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
-    /// The client's COMMIT, in a block.
+    /// The client's COMMIT.
     Statement { chain: bool },
     /// The end of a request outside any block.
     Implicit,
-    /// The client's COMMIT, outside any block.
-    Interrupted,
 }
 
 impl Ending {

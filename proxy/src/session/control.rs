@@ -108,11 +108,16 @@ impl Session {
         if txn.block == Block::None && !(txn.may_have_written || txn.has_read || txn.lost) {
             return self.end_by_client(source, false).await;
         }
-        self.commit(Ending::Interrupted).await?;
-        if self.failure.is_none() {
-            self.send_afresh(source);
-        }
-        Ok(())
+        self.warn_of_no_block();
+        self.commit(Ending::Statement { chain: false }).await
+    }
+
+    /// Has the client warned that it ends a block that it never opened. The warning must come
+    /// before those of deferred triggers, and obey this transaction's `client_min_messages`. So the
+    /// server is made to warn of a second BEGIN, and that warning is reworded on its way out.
+    fn warn_of_no_block(&mut self) {
+        self.open_hidden_block();
+        self.hidden("BEGIN", Route::Deputy { tag: false });
     }
 
     /// Ends the implicit transaction, so that the server answers as it does outside any block.
@@ -126,9 +131,11 @@ impl Session {
 
     async fn client_rollback(&mut self, source: Source<'_>, chain: bool) -> Flow {
         match self.txn.block {
-            Block::Hidden => self.fail_outside_block(source).await,
-            _ => self.end_by_client(source, chain).await,
+            Block::Hidden if chain => return self.fail_outside_block(source).await,
+            Block::Hidden => self.warn_of_no_block(),
+            _ => {}
         }
+        self.end_by_client(source, chain).await
     }
 
     async fn end_by_client(&mut self, source: Source<'_>, chain: bool) -> Flow {

@@ -11,6 +11,11 @@ use crate::wire::messages::ServerError;
 
 const RETRY: &str = "Nothing was committed. Run the transaction again.";
 
+pub const EXECUTED_CONTROL: Refusal = Refusal {
+    message: "pgchorus cannot run prepared transaction control through EXECUTE",
+    hint: "Send the statement itself, or bind and execute it as it was prepared.",
+};
+
 pub fn conflict() -> ServerError {
     let message = "could not serialize access due to a concurrent transaction in the cluster";
     ServerError::error("40001", message).hint(RETRY)

@@ -52,7 +52,9 @@ impl Session {
             return Err(errors::bad_format().into());
         };
         let prepared = self.names.portal(portal);
-        let (kind, text) = (&prepared.kind, &*prepared.text);
+        let text = &*prepared.text;
+        let refusal = self.names.refusal(&prepared.kind, text, self.client.dialect());
+        let kind = refusal.as_ref().unwrap_or(&prepared.kind);
         if *kind != Kind::Read {
             self.rerun.give_up();
         }

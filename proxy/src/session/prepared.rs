@@ -5,8 +5,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::errors;
 use crate::node::Vocabulary;
-use crate::sql::{Dialect, Kind};
+use crate::sql::{self, Dialect, Kind};
 
 /// PostgreSQL ignores what follows this many bytes of a name.
 const NAME_LIMIT: usize = 63;
@@ -88,6 +89,20 @@ impl Names {
 
     pub fn portal(&self, name: &[u8]) -> Arc<Prepared> {
         self.portals.get(significant(name)).cloned().unwrap_or_else(Prepared::unknown)
+    }
+
+    /// Parse can prepare transaction control, and SQL's EXECUTE would then run it behind our back.
+    pub fn refusal(&self, kind: &Kind, text: &[u8], dialect: Dialect) -> Option<Kind> {
+        if *kind != (Kind::Write { opaque: true }) {
+            return None;
+        }
+        match &self.statements.get(&sql::executed_name(text, dialect)?)?.kind {
+            Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint => {
+                Some(Kind::Refused(errors::EXECUTED_CONTROL))
+            }
+            refused @ Kind::Refused(_) => Some(refused.clone()),
+            _ => None,
+        }
     }
 
     /// Follows DEALLOCATE; `None` stands for all named statements.

@@ -58,9 +58,14 @@ impl Session {
 
     fn route_notice(&mut self, frame: &Frame, route: Route) {
         let notice = Report(frame);
+        let met_hidden_block = self.txn.block == Block::Hidden && notice.has_code("25001");
         match route {
+            Route::Deputy { .. } if met_hidden_block => {
+                let warning = notice.reworded("25P01", "there is no transaction in progress");
+                self.client.send_now(&warning);
+            }
             // The client's BEGIN met a block that the client does not know of.
-            _ if self.txn.block == Block::Hidden && notice.has_code("25001") => {}
+            _ if met_hidden_block => {}
             Route::Client { offset } => self.client.send_now(&notice.shifted(offset)),
             Route::Deputy { .. } => self.client.send_now(&as_at_commit(notice)),
             Route::Silent => {}

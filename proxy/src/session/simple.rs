@@ -28,6 +28,12 @@ impl Session {
         if statements.is_empty() {
             statements.push(Statement { range: 0..text.len(), kind: Kind::Local });
         }
+        for Statement { range, kind } in &mut statements {
+            let statement = text.get(range.clone()).unwrap_or_default();
+            if let Some(refusal) = self.names.refusal(kind, statement, self.client.dialect()) {
+                *kind = refusal;
+            }
+        }
         self.run_pieces(text, &statements).await?;
         self.finish_query().await
     }

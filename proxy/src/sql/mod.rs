@@ -27,6 +27,14 @@ pub fn is_procedural(statement: &[u8], dialect: Dialect) -> bool {
     lexer.eat_any(&["do", "call"])
 }
 
+/// The prepared statement that an EXECUTE runs.
+pub fn executed_name(statement: &[u8], dialect: Dialect) -> Option<Vec<u8>> {
+    let mut lexer = lexer::Lexer::new(statement, dialect);
+    while lexer.eat_symbol(b';') {}
+    lexer.take_if(|first| first.is("execute"))?;
+    Some(name::Name::of(lexer.next()?, dialect.encoding).bytes().to_vec())
+}
+
 /// What the catalog says about names, each as stored there (unquoted, in UTF-8).
 #[derive(Clone, Debug, Default)]
 pub struct Known {

@@ -80,6 +80,12 @@ impl<'a> Report<'a> {
         self.with_field(b'W', Some(context).filter(|context| !context.is_empty()))
     }
 
+    /// The same report with another SQLSTATE and message.
+    pub fn reworded(self, sqlstate: &str, message: &str) -> Frame {
+        let recoded = self.with_field(b'C', Some(sqlstate.as_bytes()));
+        Report(&recoded).with_field(b'M', Some(message.as_bytes()))
+    }
+
     fn with_field(self, changed: u8, value: Option<&[u8]>) -> Frame {
         let mut body = Vec::with_capacity(self.0.body().len() + 8);
         for (kind, old) in self.fields() {

@@ -3,7 +3,7 @@
 use pgchorus_tests::wire::*;
 use rand::prelude::*;
 
-use super::statements::{COPY_DATA, COPY_IN, GROUPS, WITH_PARAMETER};
+use super::statements::{COPY_DATA, COPY_IN, GROUPS, SAVEPOINTS, TRANSACTIONS, WITH_PARAMETER};
 use super::{Script, Step};
 
 /// Each with a character that is not ASCII. That of SJIS ends in the byte of a backslash.
@@ -88,7 +88,7 @@ impl Generator {
                 }
                 15 => self.execute(portal),
                 16 => {
-                    let sql = self.statement();
+                    let sql = self.statement_for(statement);
                     self.send(parse(statement, sql));
                 }
                 17 => self.send_one([describe_statement(statement), describe_portal(portal)]),
@@ -108,7 +108,7 @@ impl Generator {
         let (sql, parameters) = if self.random.random_bool(0.25) {
             (self.pick(WITH_PARAMETER).into(), vec![self.pick(&["0", "1", "7", "8", "x"])])
         } else {
-            (self.statement(), Vec::new())
+            (self.statement_for(statement), Vec::new())
         };
         if self.random.random_bool(0.7) {
             self.steps.push(Step::Send(vec![close_statement(statement), close_portal(portal)]));
@@ -171,7 +171,13 @@ impl Generator {
     }
 
     fn statement(&mut self) -> Vec<u8> {
-        let groups: Vec<_> = GROUPS.iter().zip(self.weights).collect();
+        self.statement_for("")
+    }
+
+    /// SQL's EXECUTE runs `s1`, and a node refuses transaction control by that route.
+    fn statement_for(&mut self, name: &str) -> Vec<u8> {
+        let mut groups: Vec<_> = GROUPS.iter().zip(self.weights).collect();
+        groups.retain(|(group, _)| name != "s1" || ![TRANSACTIONS, SAVEPOINTS].contains(&group.1));
         let (group, _) =
             groups.choose_weighted(&mut self.random, |group| group.1).expect("weights");
         let template = self.pick(group.1);

@@ -58,7 +58,7 @@ const DEFERRED: &[&str] = &[
     "SET CONSTRAINTS ALL DEFERRED",
 ];
 
-const TRANSACTIONS: &[&str] = &[
+pub const TRANSACTIONS: &[&str] = &[
     "BEGIN",
     "BEGIN",
     "begin work",
@@ -73,7 +73,7 @@ const TRANSACTIONS: &[&str] = &[
     "ROLLBACK AND CHAIN",
 ];
 
-const SAVEPOINTS: &[&str] =
+pub const SAVEPOINTS: &[&str] =
     &["SAVEPOINT a", "SAVEPOINT a", "SAVEPOINT b", "RELEASE a", "ROLLBACK TO a", "ROLLBACK TO b"];
 
 const SCHEMA: &[&str] = &[
