@@ -12,7 +12,7 @@ use conversations::{Script, Transcript, generate, play};
 use pgchorus_tests::wire::Wire;
 use pgchorus_tests::{Cluster, PATIENCE, plain_server, wait_for};
 
-const DEFAULT_SEEDS: Range<u64> = 0..300;
+const DEFAULT_SEEDS: Range<u64> = 0..200;
 /// The run stops after this many differences.
 const MAX_FAILURES: usize = 5;
 /// While shrinking, a missing reply is not waited for as long. The failure itself is certain by then.

@@ -2,10 +2,12 @@
 
 use pgchorus_tests::wire::*;
 use pgchorus_tests::{Cluster, plain_server, wait_for};
+use tokio::sync::OnceCell;
 
 /// A connection through a node that is not the sequencer, and a table of the test's own.
 async fn start(table: &str) -> (&'static Cluster, Wire) {
-    let cluster = Cluster::shared().await;
+    static CLUSTER: OnceCell<Cluster> = OnceCell::const_new();
+    let cluster = CLUSTER.get_or_init(|| Cluster::start_with(&["--nodes", "2"])).await;
     let mut wire = connect(cluster).await;
     let create = format!("CREATE TABLE {table} (id int PRIMARY KEY, body text)");
     // Tests run at once, and so may their DDL.

@@ -17,6 +17,11 @@ pub enum Source<'a> {
         text: &'a [u8],
         offset: usize,
     },
+    /// A Query of one statement without rows, which ends a batch that had no Sync. It goes by the
+    /// extended protocol, since a hidden block would change how LOCK or SET LOCAL behave.
+    Tail {
+        text: &'a [u8],
+    },
     Execute {
         text: &'a [u8],
         frame: &'a Frame,
@@ -25,7 +30,7 @@ pub enum Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn text(self) -> &'a [u8] {
-        let (Self::Query { text, .. } | Self::Execute { text, .. }) = self;
+        let (Self::Query { text, .. } | Self::Tail { text } | Self::Execute { text, .. }) = self;
         text
     }
 }
@@ -37,6 +42,7 @@ impl Session {
                 messages::query(&mut self.server.output, text);
                 self.replies.expect(Request::Query, Route::Client { offset });
             }
+            Source::Tail { .. } => self.send_afresh(source),
             Source::Execute { frame, .. } => self.forward(frame, Request::Execute, None),
         }
     }
@@ -45,7 +51,7 @@ impl Session {
     fn send_afresh(&mut self, source: Source<'_>) {
         match source {
             Source::Query { .. } => self.send(source),
-            Source::Execute { text, .. } => {
+            Source::Tail { text } | Source::Execute { text, .. } => {
                 self.send_hidden(text, &[], Route::Deputy { tag: true })
             }
         }

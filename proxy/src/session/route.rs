@@ -46,7 +46,7 @@ impl Session {
                 self.replies.copying_in = true;
                 self.client.send_now(&frame);
             }
-            (b'C' | b'V', Route::Client { .. } | Route::Deputy { tag: true }) => {
+            (b'C' | b'I' | b'V', Route::Client { .. } | Route::Deputy { tag: true }) => {
                 self.client.hold_tag(frame);
             }
             (_, Route::Client { .. }) => self.client.send(&frame),

@@ -80,7 +80,14 @@ impl Session {
             if !reads_the_same(piece_text, dialect, self.client.dialect()) {
                 return self.refuse(errors::dialect_changed()).await;
             }
-            let source = Source::Query { text: piece_text, offset };
+            let source = match statements {
+                [Statement { kind: Kind::Local | Kind::Deallocate(_), .. }]
+                    if self.has_unchecked_batch() =>
+                {
+                    Source::Tail { text }
+                }
+                _ => Source::Query { text: piece_text, offset },
+            };
             if together == 0 {
                 Box::pin(self.run_piece_alone(&first.kind, source, statements.len() == 1)).await?;
             } else {
@@ -118,7 +125,8 @@ impl Session {
         whole_query: bool,
     ) -> Flow {
         self.txn.commit_would_split = whole_query && self.txn.block == Block::None;
-        let shares_transaction = !whole_query || self.txn.may_have_written || self.txn.has_read;
+        let shares_transaction =
+            matches!(source, Source::Query { .. }) && (!whole_query || self.has_unchecked_batch());
         if matches!(kind, Kind::Deallocate(_) | Kind::ConcurrentIndex) && shares_transaction {
             self.open_hidden_block();
         }
@@ -129,7 +137,7 @@ impl Session {
         piece.iter().for_each(|statement| self.txn.note(&statement.kind));
         let all_are = |kind: Kind| piece.iter().all(|statement| statement.kind == kind);
         let opens_block = piece.iter().any(|statement| statement.kind == Kind::Begin);
-        if self.txn.block == Block::None && !opens_block {
+        if self.txn.block == Block::None && !opens_block && matches!(source, Source::Query { .. }) {
             let may_commit_unchecked = whole_query
                 && !self.txn.may_have_written
                 && (!self.txn.has_read || (all_are(Kind::Read) && self.rerun.arm()));
@@ -159,7 +167,9 @@ impl Session {
     }
 
     async fn finish_query(&mut self) -> Flow {
-        if self.failure.is_none() && (self.txn.block == Block::Hidden || self.lost_implicit()) {
+        let is_open =
+            self.txn.block == Block::Hidden || self.has_unchecked_batch() || self.lost_implicit();
+        if self.failure.is_none() && is_open {
             // PostgreSQL commits before it sends the last tag, and sends an error in its place.
             let tag = self.client.drop_tag();
             Box::pin(self.commit(Ending::Implicit)).await?;
@@ -168,6 +178,11 @@ impl Session {
             }
         }
         self.finish_request().await
+    }
+
+    /// Whether statements that may have written are waiting for their implicit commit.
+    fn has_unchecked_batch(&self) -> bool {
+        self.txn.block == Block::None && (self.txn.may_have_written || self.txn.has_read)
     }
 
     fn lost_implicit(&self) -> bool {

@@ -43,7 +43,7 @@ struct Generator {
 
 impl Generator {
     fn request(&mut self) {
-        match self.random.random_range(0..24) {
+        match self.random.random_range(0..25) {
             0..5 => self.query(1),
             5..10 => {
                 let count = self.random.random_range(2..6);
@@ -52,6 +52,7 @@ impl Generator {
             10..17 => self.batch(),
             17 => self.copy_in(),
             18 => self.function_call(),
+            22 => self.procedure(),
             // Chance alone would seldom open a block, or bring a failed one to a good end.
             19 | 20 => self.send(query("BEGIN; SAVEPOINT a")),
             21 => self.send(query("ROLLBACK TO a")),
@@ -74,7 +75,7 @@ impl Generator {
             let (statement, portal) = (self.pick(&STATEMENT_NAMES), self.pick(&PORTAL_NAMES));
             match self.random.random_range(0..20) {
                 0..8 => {
-                    let sql = self.statement();
+                    let sql = self.statement_for("");
                     self.steps.push(Step::Send(vec![
                         parse("", sql),
                         bind("", "", &[]),
@@ -102,6 +103,22 @@ impl Generator {
         if self.random.random_bool(0.85) {
             self.send(sync());
         }
+    }
+
+    /// After DO or CALL, a node runs the rest of the batch in a block. That is a documented
+    /// difference, so what follows here is nothing that needs one, such as LOCK or SET LOCAL.
+    fn procedure(&mut self) {
+        let templates = GROUPS.iter().flat_map(|group| group.1).filter(|sql| is_procedure(sql));
+        let mut statements = vec![*templates.choose(&mut self.random).expect("procedures")];
+        let after =
+            ["BEGIN", "COMMIT", "ROLLBACK", "SAVEPOINT a", "END AND CHAIN", "SELECT note(?)"];
+        statements.extend((0..self.pick(&[0, 1, 2])).map(|_| self.pick(&after)));
+        let mut messages = Vec::new();
+        for template in statements {
+            messages.extend([parse("", self.fill(template)), bind("", "", &[]), execute("", 0)]);
+        }
+        messages.extend([sync(), close_statement(""), close_portal("")]);
+        self.steps.push(Step::Send(messages));
     }
 
     fn prepare_and_run(&mut self, statement: &str, portal: &str) {
@@ -171,17 +188,27 @@ impl Generator {
     }
 
     fn statement(&mut self) -> Vec<u8> {
-        self.statement_for("")
+        let template = self.template();
+        self.fill(template)
     }
 
-    /// SQL's EXECUTE runs `s1`, and a node refuses transaction control by that route.
+    /// A statement to parse under `name`. SQL's EXECUTE runs `s1`, and a node refuses transaction
+    /// control by that route. Procedures are left to [`Self::procedure`].
     fn statement_for(&mut self, name: &str) -> Vec<u8> {
-        let mut groups: Vec<_> = GROUPS.iter().zip(self.weights).collect();
-        groups.retain(|(group, _)| name != "s1" || ![TRANSACTIONS, SAVEPOINTS].contains(&group.1));
+        loop {
+            let template = self.template();
+            let is_control = TRANSACTIONS.contains(&template) || SAVEPOINTS.contains(&template);
+            if !(is_procedure(template) || name == "s1" && is_control) {
+                return self.fill(template);
+            }
+        }
+    }
+
+    fn template(&mut self) -> &'static str {
+        let groups: Vec<_> = GROUPS.iter().zip(self.weights).collect();
         let (group, _) =
             groups.choose_weighted(&mut self.random, |group| group.1).expect("weights");
-        let template = self.pick(group.1);
-        self.fill(template)
+        self.pick(group.1)
     }
 
     fn fill(&mut self, template: &str) -> Vec<u8> {
@@ -208,4 +235,8 @@ impl Generator {
         let message = self.pick(&choices);
         self.send(message);
     }
+}
+
+fn is_procedure(template: &str) -> bool {
+    template.starts_with("DO ") || template.starts_with("CALL ")
 }
