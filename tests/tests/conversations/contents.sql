@@ -2,5 +2,4 @@
 SELECT 'item', * FROM item ORDER BY id;
 SELECT 'late', * FROM late ORDER BY id;
 SELECT 'journal', * FROM journal ORDER BY n;
-SELECT 'extra', query_to_xml('SELECT * FROM extra ORDER BY extra', true, true, '')
-WHERE to_regclass('extra') IS NOT NULL;
+SELECT 'extra', * FROM extra_rows() WHERE to_regclass('extra') IS NOT NULL;

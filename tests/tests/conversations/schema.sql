@@ -38,3 +38,10 @@ EXCEPTION WHEN unique_violation THEN
     RAISE WARNING 'already stored';
 END
 $$;
+
+-- Reads a table that conversations create, alter and drop.
+CREATE FUNCTION extra_rows() RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN (SELECT string_agg(extra::text, ' ' ORDER BY id) FROM extra);
+END
+$$;
