@@ -35,6 +35,10 @@ BEGIN
                 WHEN (value -> 'admin')::boolean THEN 'WITH ADMIN OPTION'
             END,
             grantor);
+        -- On PostgreSQL 15 the grantor may have been dropped since.
+        UPDATE pg_auth_members SET grantor = 0
+        WHERE key ->> 'grantor' IS NULL
+            AND roleid = to_regrole(quote_ident(key ->> 'role')) AND member = to_regrole(quote_ident(key ->> 'member'));
     END IF;
 END
 $$;

@@ -40,10 +40,11 @@ async fn a_dump_restores_through_a_node_and_back_into_a_plain_server() {
         finish(pg_tool("pg_restore").args(flags).args(target)).await.success();
         cluster.assert_matches(&source_dsn).await;
     };
-    restore(2, &["--clean", "--if-exists", "--single-transaction"]).await;
     let wipe = "DROP SCHEMA shop CASCADE; DROP EXTENSION citext";
-    psql(&cluster.node(0).dsn, &["-c", wipe]).await;
-    restore(0, &["--jobs", "4"]).await;
+    for (node, flag) in [(2, "--single-transaction"), (0, "--jobs=4")] {
+        psql(&cluster.node(node).dsn, &["-c", wipe]).await;
+        restore(node, &[flag]).await;
+    }
     let empty = "TRUNCATE shop.customers, shop.orders, shop.visits, shop.audit RESTART IDENTITY";
     psql(&cluster.node(1).dsn, &["-c", empty]).await;
     restore(1, &["--data-only", "--disable-triggers"]).await;
@@ -52,6 +53,8 @@ async fn a_dump_restores_through_a_node_and_back_into_a_plain_server() {
         assert_eq!(cluster.connect(node).await.value(ORDER).await, "t", "node {node}");
     }
     cluster.settle().await;
+    // A restore computes materialized views anew.
+    psql(&cluster.node(0).dsn, &["-c", "REFRESH MATERIALIZED VIEW shop.totals"]).await;
 
     let plain = plain_server().await;
     let plain_dsn = plain.dsn("app");

@@ -59,11 +59,13 @@ async fn large_objects_from_before_can_be_read_but_not_changed() {
 #[tokio::test]
 async fn upkeep_that_writes_catalogs_is_not_refused() {
     let turn = Turn::take().await;
-    turn.run(0, "CREATE TABLE upkeep (n int PRIMARY KEY); INSERT INTO upkeep VALUES (1)").await;
+    let table = "CREATE TABLE upkeep (n int PRIMARY KEY); INSERT INTO upkeep VALUES (1);
+                 ALTER TABLE upkeep CLUSTER ON upkeep_pkey";
+    turn.run(0, table).await;
     let upkeep = [
         "ANALYZE upkeep",
         "REINDEX TABLE upkeep",
-        "CLUSTER upkeep USING upkeep_pkey",
+        "CLUSTER upkeep",
         "CREATE TEMP TABLE passing (n serial PRIMARY KEY); COMMENT ON TABLE passing IS 'x'",
         "DISCARD TEMP",
         "TRUNCATE upkeep",

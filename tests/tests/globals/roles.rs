@@ -14,7 +14,7 @@ const CHANGES: &[&str] = &[
     "SET password_encryption = md5; CREATE ROLE r_b PASSWORD 'two'; RESET password_encryption",
     "COMMENT ON ROLE r_a IS 'it''s a role'",
     "ALTER ROLE r_a SET search_path = \"$user\", 'a b', public; ALTER ROLE r_a SET app.x = 'a=b'",
-    "ALTER ROLE r_b IN DATABASE app SET work_mem = '3MB'; ALTER ROLE ALL SET app.all = 1",
+    "ALTER ROLE r_b IN DATABASE app SET work_mem = '3MB'; ALTER ROLE ALL SET app.every = 1",
     "ALTER DATABASE app SET app.here = 2; ALTER DATABASE app CONNECTION LIMIT 90",
     "COMMENT ON DATABASE app IS 'ours'; REVOKE TEMPORARY ON DATABASE app FROM PUBLIC",
     "GRANT CREATE ON DATABASE app TO r_b WITH GRANT OPTION; GRANT r_b TO r_a WITH ADMIN OPTION",
@@ -45,6 +45,7 @@ const CHANGES: &[&str] = &[
     "REASSIGN OWNED BY r_e, r_b TO postgres",
     "REVOKE GRANT OPTION FOR CREATE ON DATABASE app FROM r_c CASCADE",
     "REVOKE ADMIN OPTION FOR r_c FROM r_a CASCADE; ALTER ROLE r_a PASSWORD NULL",
+    "REVOKE SET ON PARAMETER log_statement FROM r_a CASCADE",
     "DROP OWNED BY r_b, r_e; DROP ROLE r_b, r_e; ALTER ROLE r_a RESET search_path",
     "CREATE FUNCTION r_s.note() RETURNS event_trigger LANGUAGE plpgsql AS
         $$BEGIN INSERT INTO r_s.u VALUES (9); END$$;
@@ -67,9 +68,8 @@ async fn changes_at_any_depth_reach_all_nodes() {
         reference.run(sql).await;
         turn.run(number % 3, sql).await;
         let expected = reference.rows(facts).await;
-        for node in turn.nodes() {
-            let actual = node.connect_direct().await.rows(facts).await;
-            assert_eq!(actual, expected, "{} after {sql}", node.name);
+        for (node, db) in turn.db.iter().enumerate() {
+            assert_eq!(db.rows(facts).await, expected, "node {node} after {sql}");
         }
     }
     let notes = "SELECT n FROM r_s.u ORDER BY n";
@@ -90,6 +90,14 @@ async fn membership_options_reach_all_nodes() {
     turn.run(2, &format!("GRANT m_group TO m_member WITH {grant}")).await;
     let sql = format!("SELECT {options} FROM pg_auth_members WHERE member = 'm_member'::regrole");
     turn.assert_everywhere(&sql, &[expected]).await;
+    if pg_major() == 15 {
+        let orphan =
+            "DO $$BEGIN CREATE ROLE m_gone; GRANT pg_monitor TO m_member GRANTED BY m_gone;
+                      DROP ROLE m_gone; END$$";
+        turn.run(0, orphan).await;
+        turn.assert_everywhere("SELECT pg_has_role('m_member', 'pg_monitor', 'USAGE')", &["t"])
+            .await;
+    }
 }
 
 fn holds_text(dir: &Path, text: &str) -> bool {

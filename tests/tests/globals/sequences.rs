@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use futures_util::future::join_all;
 use pgchorus_tests::{Cluster, Db, finish, pgchorus, wait_for};
 
 use crate::Turn;
@@ -68,6 +69,31 @@ async fn serial_and_identity_columns_take_inserts_on_all_nodes() {
     }
     turn.assert_converged().await;
     turn.assert_everywhere("SELECT count(*), max(b) < 1000 FROM ids_copy", &["150|t"]).await;
+}
+
+#[tokio::test]
+async fn concurrent_writers_never_meet() {
+    let turn = Turn::take().await;
+    let objects = "CREATE SEQUENCE crowd_pool INCREMENT 10;
+        CREATE TABLE crowd (id serial PRIMARY KEY, pooled int UNIQUE DEFAULT nextval('crowd_pool'));
+        CREATE PROCEDURE join_crowd(n int) LANGUAGE sql AS
+            'INSERT INTO crowd SELECT FROM generate_series(1, n)'";
+    turn.run(0, objects).await;
+    // Eleven draws at a time often leave a sequence looking as it does after setval.
+    let writes = [
+        "CALL join_crowd(11)",
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; CALL join_crowd(11); COMMIT",
+        "INSERT INTO crowd SELECT FROM generate_series(1, 11)",
+    ];
+    let writers = (0..3).flat_map(|node| writes.map(|sql| (node, sql))).map(async |(node, sql)| {
+        let db = turn.connect(node).await;
+        for _ in 0..30 {
+            db.run(sql).await;
+        }
+    });
+    join_all(writers).await;
+    turn.settle().await;
+    turn.assert_everywhere("SELECT count(*) FROM crowd", &["2970"]).await;
 }
 
 #[tokio::test]
@@ -155,7 +181,7 @@ async fn setval_outlives_a_rollback_and_restart_does_not() {
 #[tokio::test]
 async fn larger_increments_stay_as_declared() {
     let turn = Turn::take().await;
-    turn.run(0, "CREATE SEQUENCE pooled; CREATE TABLE pool (id int PRIMARY KEY)").await;
+    turn.run(0, "CREATE SEQUENCE pooled; CREATE TABLE pool (id bigint PRIMARY KEY)").await;
     let insert = "INSERT INTO pool SELECT nextval('pooled') FROM generate_series(1, 500)";
     turn.run(1, insert).await;
     let increment = "SELECT increment_by FROM pg_sequences WHERE sequencename = 'pooled'";
@@ -164,6 +190,9 @@ async fn larger_increments_stay_as_declared() {
         turn.assert_everywhere(increment, &[declared]).await;
         for node in 0..3 {
             turn.run(node, insert).await;
+        }
+        if declared == "16" {
+            turn.assert_everywhere("SELECT max(id) < 2 ^ 31 FROM pool", &["t"]).await;
         }
     }
     turn.run(1, "SELECT setval('pooled', 5000000000)").await;
