@@ -73,7 +73,9 @@ DECLARE
     takes_turns boolean := s.step = s.period;
     -- Each fetch of the sequence's page can have drawn one cache of values.
     drawn numeric := pg_stat_get_xact_blocks_fetched(s.id)::numeric * s.cache * s.step;
-    jumped boolean := state.next - greatest(progress.ceiling, progress.reached) > drawn + s.cache * s.step;
+    -- Other sessions draw too. With blocks, taking that for a jump would cost some nodes a whole round.
+    jumped boolean := state.next - greatest(progress.ceiling, progress.reached)
+        > drawn + CASE WHEN takes_turns THEN s.cache * s.step ELSE s.lane_used / 2 END;
     -- setval(s, nextval(s), false) peeks at a sequence, and must not send other nodes back.
     peeked boolean := in_lane AND NOT state.called AND state.next + s.declared = progress.reached;
 BEGIN
