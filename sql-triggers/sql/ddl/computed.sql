@@ -33,7 +33,8 @@ BEGIN ATOMIC
             AND (NOT a.attnotnull OR t.typcategory = 'D')
             AND NOT EXISTS (
                 SELECT FROM pg_depend
-                WHERE (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, a.attrelid, a.attnum)
+                WHERE refclassid = 'pg_class'::regclass
+                    AND (refobjid, refobjsubid) = (a.attrelid, a.attnum)
                     AND (classid, objid) IS DISTINCT FROM ('pg_attrdef'::regclass, d.oid)
                     AND NOT EXISTS (
                         SELECT FROM pg_constraint AS c WHERE c.oid = objid AND c.contype = 'n'))
@@ -47,7 +48,8 @@ BEGIN ATOMIC
         AND (a.attidentity <> '' OR clock AND d.oid IS NOT NULL
             OR chorus.is_unsteady(coalesce(d.adbin, t.typdefaultbin))
             -- The same statement may have replaced the default that filled the column.
-            OR frame.sql ~* '\mset\s+default\M' AND (a.atthasmissing OR k.relid = ANY (frame.rewritten))
+            OR frame.sql ~* '\mset\s+default\M'
+                AND (a.atthasmissing OR k.relid = ANY (frame.rewritten))
             OR t.typtype = 'd' AND k.relid = ANY (frame.rewritten));
 END;
 
@@ -239,8 +241,8 @@ CREATE FUNCTION chorus.ship_clock_constants(frame chorus.ddl_frame) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
     -- The date and time types, and their arrays and ranges.
-    pattern constant text :=
-        ':consttype (1082|1083|1114|1184|1266|1115|118[235]|1270|3908|3910|3912|453[345]) ';
+    pattern constant text := ':consttype (1082|1083|1114|1184|1266|1115|118[235]|1270|3908|3910'
+        || '|3912|453[345]) [^}]*:constisnull false';
     definition record;
 BEGIN
     FOR definition IN
@@ -263,7 +265,8 @@ BEGIN
             UNION ALL SELECT xmin, cmin, typdefaultbin::text, NULL FROM pg_type
             UNION ALL SELECT xmin, cmin, partexprs::text, NULL FROM pg_partitioned_table
         )
-        SELECT correction FROM trees WHERE chorus.wrote(frame, xmin, cmin) AND tree ~ pattern
+        SELECT correction FROM trees
+        WHERE chorus.wrote(frame, xmin, cmin) AND (correction IS NOT NULL OR tree ~ pattern)
     LOOP
         IF definition.correction IS NULL THEN
             PERFORM chorus.refuse_ddl('a definition that holds a literal such as ''now''',

@@ -120,16 +120,20 @@ BEGIN
 END
 $$;
 
--- Statements that commit as they go cannot be undone when they end, so they are refused at once.
--- An announced one is in a transaction block, and the server refuses it.
+-- Statements that reach other servers, or commit as they go, cannot be undone when they end.
+-- An announced concurrent one is in a transaction block, and the server refuses it.
 CREATE FUNCTION chorus.refuse_at_start(tag text, place text, sql text, settings jsonb) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
     IF tag LIKE '% SUBSCRIPTION' THEN
         PERFORM chorus.refuse_ddl('subscriptions', 'Send the rows through a pgchorus node.');
+    ELSIF tag = 'IMPORT FOREIGN SCHEMA' THEN
+        PERFORM chorus.refuse_ddl(tag,
+            'Each node would ask the foreign server again. Use CREATE FOREIGN TABLE.');
     ELSIF place = 'direct' AND tag IN ('CREATE INDEX', 'DROP INDEX', 'ALTER TABLE')
         AND sql ~* 'concurrently'
-        AND EXISTS (SELECT FROM chorus.tokens(sql, settings) t WHERE chorus.bare(t) = 'concurrently')
+        AND EXISTS (
+            SELECT FROM chorus.tokens(sql, settings) AS t WHERE chorus.bare(t) = 'concurrently')
     THEN
         PERFORM chorus.refuse_direct_ddl();
     END IF;

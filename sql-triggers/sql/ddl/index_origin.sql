@@ -114,7 +114,8 @@ BEGIN
     relation := chorus.find_relation(parts, author, settings);
     IF (SELECT relkind = 'p' AND relpersistence <> 't' FROM pg_class WHERE oid = relation) THEN
         RAISE feature_not_supported USING MESSAGE = format(
-            'cannot create index on partitioned table "%s" concurrently', parts[cardinality(parts)]);
+            'cannot create index on partitioned table "%s" concurrently',
+            parts[cardinality(parts)]);
     ELSIF NOT chorus.can_build(relation, name, author) THEN
         RETURN plan;
     END IF;
@@ -124,7 +125,8 @@ BEGIN
     EXECUTE format('ALTER TABLE pg_temp.chorus_trial OWNER TO %I', author);
     PERFORM chorus.end_internal(previous);
     RETURN plan || jsonb_build_object('table', relation, 'name', name, 'trial', chorus.splice(
-        sql, t[word].start, t[target + 2 * cardinality(parts) - 2].stop, 'ON pg_temp.chorus_trial'));
+        sql, t[word].start, t[target + 2 * cardinality(parts) - 2].stop,
+        'ON pg_temp.chorus_trial'));
 END
 $$;
 
@@ -212,7 +214,7 @@ BEGIN
     IF NOT FOUND OR b.error = '{}' THEN
         RAISE serialization_failure USING MESSAGE = 'the concurrent index build was interrupted';
     ELSIF b.state = 'failed' THEN
-        -- The detail is left out: it quotes a row, which the builder may see and the client may not.
+        -- The detail is left out: it quotes a row that the client may have no right to see.
         RAISE USING ERRCODE = b.error ->> 'code', CONSTRAINT = b.name,
             MESSAGE = replace(b.error ->> 'message', b.id, b.name);
     END IF;

@@ -1,4 +1,4 @@
--- Fixes the settings under which the entry points of schema changes run. Their helpers inherit them.
+-- Fixes the settings under which the entry points of schema changes run, for their helpers too.
 
 DO $$
 DECLARE

@@ -74,9 +74,6 @@ BEGIN
     ELSIF frame.sql IS NULL THEN
         PERFORM chorus.refuse_ddl('a schema change inside a function in LANGUAGE sql',
             'Write the function in PL/pgSQL, or send the statement itself.');
-    ELSIF frame.tag = 'IMPORT FOREIGN SCHEMA' THEN
-        PERFORM chorus.refuse_ddl(frame.tag,
-            'Each node would ask the foreign server again. Use CREATE FOREIGN TABLE.');
     ELSIF frame.tag LIKE '% EXTENSION'
         AND frame.captured <> pg_stat_get_xact_tuples_inserted('chorus.captured'::regclass)
     THEN
@@ -101,8 +98,8 @@ RETURN CASE
         THEN frame.sql ~* '\mreplace\M' AND EXISTS (
             SELECT FROM pg_event_trigger_ddl_commands() JOIN pg_proc AS p ON p.oid = objid
             WHERE prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype, 'void'::regtype))
-    WHEN frame.tag ~ '^ALTER (?!.*(TABLE|VIEW))' AND frame.sql ~* '\sowner\s+to\s+("[^"]+"|\w+)[\s;]*$'
-        AND frame.sql !~ '--' THEN false
+    WHEN frame.tag ~ '^ALTER (?!.*(TABLE|VIEW))' AND frame.sql !~ '--'
+        AND frame.sql ~* '\sowner\s+to\s+("[^"]+"|\w+)[\s;]*$' THEN false
     WHEN frame.tag = 'ALTER TYPE' THEN frame.sql ~* '\m(rename|attribute|set)\M'
     -- A row type may be the type of another table's column.
     WHEN frame.tag ~ '^(ALTER (FOREIGN )?TABLE|(ALTER|CREATE) (MATERIALIZED )?VIEW)$' THEN EXISTS (
@@ -136,6 +133,25 @@ RETURN chorus.replicated_among(CASE
         SELECT relid FROM chorus.locked_relations()
         WHERE frame.sql ~* '\mdetach\M' AND excludes <> 'none'))
 END);
+
+-- The tables whose columns, indexes or checks use, at any depth, what the statement changed. Its
+-- name is built into their generated code.
+CREATE FUNCTION chorus.dependent_relations() RETURNS oid[]
+LANGUAGE sql STABLE
+RETURN chorus.replicated_among(ARRAY(
+    WITH RECURSIVE users (class, object) AS (
+        SELECT classid, objid FROM pg_event_trigger_ddl_commands()
+        UNION
+        SELECT next.* FROM users, LATERAL (
+            SELECT classid, objid FROM pg_depend WHERE (refclassid, refobjid) = (class, object)
+            UNION ALL
+            -- An index, check or default stands for its table or domain.
+            SELECT refclassid, refobjid FROM pg_depend
+            WHERE (classid, objid) = (class, object) AND deptype IN ('a', 'i')
+                AND refclassid IN ('pg_class'::regclass, 'pg_type'::regclass)
+        ) AS next
+    )
+    SELECT object FROM users WHERE class = 'pg_class'::regclass));
 
 -- Claims every table that the transaction has locked against writers, under the name by which
 -- other nodes' writers know it. That covers whatever the statement checked or dropped: PostgreSQL
@@ -205,6 +221,20 @@ RETURN jsonb_strip_nulls(jsonb_build_object(
         WHERE frame.sql ~* '\mvalidate\M' AND conrelid = ANY (tables) AND contype IN ('c', 'f')
             AND convalidated AND chorus.wrote(frame, c.xmin, c.cmin))));
 
+-- NULL stands for all relations.
+CREATE FUNCTION chorus.relations_to_refresh(frame chorus.ddl_frame, tables oid[], wide boolean)
+RETURNS oid[]
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF NOT wide OR frame.tag LIKE 'DROP %' THEN
+        RETURN tables;
+    ELSIF frame.tag ~ ' (TYPE|DOMAIN|FUNCTION|ROUTINE|AGGREGATE|TABLE|VIEW)$' THEN
+        RETURN chorus.replicated_among(tables || chorus.dependent_relations());
+    END IF;
+    RETURN NULL;
+END
+$$;
+
 -- Records a statement that other nodes run from its text.
 CREATE FUNCTION chorus.record_replayed(frame chorus.ddl_frame) RETURNS void
 LANGUAGE plpgsql AS $$
@@ -213,7 +243,7 @@ DECLARE
     sql text := chorus.text_to_replay(frame, tables);
     wide boolean := chorus.reaches_beyond_locks(frame, tables);
     clock boolean := chorus.has_clock_literal(frame);
-    everything boolean := wide AND frame.tag ~ '^ALTER';
+    refreshed oid[] := chorus.relations_to_refresh(frame, tables, wide);
     shipped oid[] := '{}';
     extras jsonb := '{}';
 BEGIN
@@ -250,13 +280,12 @@ BEGIN
 
     PERFORM chorus.globals_after_ddl(sql);
     PERFORM chorus.record_statement(sql, frame.author, frame.settings, extras || jsonb_build_object(
-        'tag', frame.tag, 'refresh', chorus.qualified_names(tables),
-        'refresh_all', everything, 'dropped', frame.dropped <> '[]'));
+        'tag', frame.tag, 'refresh', chorus.qualified_names(refreshed),
+        'refresh_all', refreshed IS NULL, 'dropped', frame.dropped <> '[]'));
     IF clock THEN
         PERFORM chorus.ship_clock_constants(frame);
     END IF;
-    PERFORM chorus.refresh_relations(
-        CASE WHEN NOT everything THEN tables END, frame.dropped <> '[]');
+    PERFORM chorus.refresh_relations(refreshed, frame.dropped <> '[]');
     PERFORM chorus.capture_all(oid) FROM unnest(shipped) AS oid;
 END
 $$;

@@ -76,9 +76,9 @@ CREATE FUNCTION chorus.replicated_among(relations oid[]) RETURNS oid[]
 LANGUAGE sql STABLE
 RETURN ARRAY(
     SELECT c.oid
-    FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace
-    WHERE c.oid = ANY (relations) AND c.relkind IN ('r', 'p', 'm') AND c.relpersistence <> 't'
-        AND chorus.is_user_schema(n.nspname)
+    FROM pg_class AS c
+    WHERE c.oid IN (SELECT unnest(relations)) AND c.relkind IN ('r', 'p', 'm')
+        AND (SELECT chorus.is_user_schema(nspname) FROM pg_namespace WHERE oid = c.relnamespace)
     ORDER BY c.oid
 );
 
@@ -111,11 +111,13 @@ BEGIN
     END IF;
     IF relations IS NULL THEN
         PERFORM chorus.watch_all();
-        relations := chorus.replicated_among(ARRAY(SELECT oid FROM pg_class));
+        relations := chorus.replicated_among(
+            ARRAY(SELECT oid FROM pg_class WHERE relkind IN ('r', 'p', 'm')));
     ELSE
         -- Watching a table takes in its descendants.
         PERFORM chorus.watch(oid) FROM unnest(relations) AS oid
-        WHERE NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = oid AND inhparent = ANY (relations));
+        WHERE NOT EXISTS (
+            SELECT FROM pg_inherits WHERE inhrelid = oid AND inhparent = ANY (relations));
     END IF;
     INSERT INTO chorus.known_relation AS k
     SELECT oid, chorus.table_space(oid), relnatts, pg_current_xact_id()

@@ -34,7 +34,8 @@ BEGIN
     FOR t IN SELECT oid, relowner FROM pg_class WHERE oid = ANY (chorus.named_relations(names)) LOOP
         undo := chorus.set_aside(t.oid, rights => true);
         PERFORM chorus.run_as(t.relowner, 'DELETE FROM ONLY ' || chorus.qualified_name(t.oid),
-            jsonb_build_object('search_path', chorus.trusted_path(t.oid, settings ->> 'search_path')));
+            jsonb_build_object(
+                'search_path', chorus.trusted_path(t.oid, settings ->> 'search_path')));
         PERFORM chorus.put_back(undo);
     END LOOP;
 END

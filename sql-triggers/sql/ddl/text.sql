@@ -18,7 +18,8 @@ RETURN CASE
     WHEN outline ~ '^(comment|security label( for \S+)?) on '
         THEN outline !~ ' on (role|database|tablespace|event) '
     WHEN outline ~ '^(grant|revoke) '
-        THEN outline ~ ' on ' AND outline !~ ' on (database|tablespace|parameter) (?!to |from |[,.])'
+        THEN outline ~ ' on '
+            AND outline !~ ' on (database|tablespace|parameter) (?!to |from |[,.])'
     ELSE outline ~ '^(refresh|import) '
 END;
 
@@ -92,8 +93,7 @@ RETURN (
 -- Whether the token is a string that a date or time type would read as the clock.
 CREATE FUNCTION chorus.is_clock_literal(t chorus.token) RETURNS boolean
 LANGUAGE sql IMMUTABLE
-RETURN t.kind = 'string' AND length(t.value) < 200
-    AND t.value ~* '\m(now|today|tomorrow|yesterday)\M';
+RETURN t.kind = 'string' AND t.value ~* '^([^a-z]|infinity)*(now|today|tomorrow|yesterday)\M';
 
 CREATE FUNCTION chorus.has_clock_literal(frame chorus.ddl_frame) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$

@@ -62,7 +62,7 @@ CREATE TABLE p2 (at timestamptz);
 ALTER TABLE p ATTACH PARTITION p2 FOR VALUES FROM (MINVALUE) TO ('yesterday');
 
 -- case: materialized_views
-CREATE TABLE t (id int); INSERT INTO t SELECT generate_series(1, 20000);
+CREATE TABLE t (id int); INSERT INTO t SELECT generate_series(1, 6000);
 CREATE MATERIALIZED VIEW m AS SELECT id, random(), now(), md5(id::text), 'now'::timestamp AS made FROM t;
 CREATE UNIQUE INDEX ON m (id);
 CREATE MATERIALIZED VIEW later (n) AS SELECT count(*) FROM m WITH NO DATA;

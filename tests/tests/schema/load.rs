@@ -91,11 +91,11 @@ const WRITES: [&str; 5] = [
 ];
 
 fn random_statement(random: &mut StdRng, templates: &[&str]) -> String {
-    let mut sql = (*templates.choose(random).unwrap()).to_owned();
+    let mut sql = (*templates.choose(random).expect("a choice")).to_owned();
     for table in ["{t}", "{u}"] {
         sql = sql.replace(table, &format!("t{}", random.random_range(0..4)));
     }
-    sql = sql.replace("{c}", ["a", "b", "c"].choose(random).unwrap());
+    sql = sql.replace("{c}", ["a", "b", "c"].choose(random).expect("a choice"));
     while sql.contains("{n}") {
         sql = sql.replacen("{n}", &random.random_range(0..12).to_string(), 1);
     }

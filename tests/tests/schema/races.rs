@@ -71,7 +71,7 @@ async fn race(cluster: &Cluster, [setup, open, change]: [&str; 3]) -> Option<Str
     changer.run(change).await;
     let outcome = writer.try_rows("COMMIT").await;
     cluster.settle().await;
-    outcome.err().map(|error| error.code().unwrap().code().to_owned())
+    outcome.err().map(|error| error.code().expect("a SQLSTATE").code().to_owned())
 }
 
 #[tokio::test]

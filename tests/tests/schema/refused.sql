@@ -3,6 +3,7 @@
 -- case: not_through_the_proxy
 CREATE TABLE t (id int); CREATE INDEX i ON t (id);
 -- direct
+INSERT INTO t VALUES (1); -- refused pgchorus
 CREATE TABLE u (id int); -- refused pgchorus proxy
 ALTER TABLE t ADD n int; -- refused pgchorus proxy
 GRANT ALL ON t TO PUBLIC; -- refused pgchorus proxy
@@ -32,14 +33,26 @@ CREATE TABLE c AS SELECT busy(); -- refused while another one
 -- case: clock_in_a_definition
 CREATE TABLE t (d date CHECK (d < 'tomorrow')); -- refused 'now'
 CREATE TABLE t (d date, s text DEFAULT 'today' CHECK (s <> 'now'));
+CREATE FUNCTION f(d date DEFAULT NULL, s text DEFAULT 'now') RETURNS date RETURN 'today'::text::date;
 CREATE INDEX ON t (d) WHERE d > 'today'; -- refused 'now'
 
 -- case: tied_to_one_server
 CREATE TABLE p (id int) PARTITION BY LIST (id); CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
 ALTER TABLE p DETACH PARTITION p1 CONCURRENTLY; -- refused CONCURRENTLY
-CREATE DATABASE other; -- refused DATABASE
-CREATE TABLESPACE other LOCATION '/nowhere'; -- refused TABLESPACE
-CREATE SUBSCRIPTION s CONNECTION '' PUBLICATION p WITH (connect = false); -- refused SUBSCRIPTION
+CREATE DATABASE other; -- refused databases
+CREATE TABLESPACE other LOCATION '/nowhere'; -- refused tablespaces
+CREATE SUBSCRIPTION s CONNECTION '' PUBLICATION p WITH (connect = false); -- refused subscriptions
 DO $$ BEGIN CREATE SUBSCRIPTION s CONNECTION '' PUBLICATION p WITH (connect = false); END $$; -- refused subscriptions
 DO $$ BEGIN CREATE TABLE a (); COMMIT; END $$; -- refused COMMIT
-PREPARE TRANSACTION 'x'; -- refused PREPARE
+PREPARE TRANSACTION 'x'; -- refused two-phase
+IMPORT FOREIGN SCHEMA s FROM SERVER nowhere INTO public; -- refused IMPORT FOREIGN SCHEMA
+-- direct
+SET allow_in_place_tablespaces = on;
+CREATE TABLESPACE here LOCATION '';
+-- on 0
+CREATE TABLE placed () TABLESPACE here; -- refused tablespace
+CREATE TABLE placed TABLESPACE here AS SELECT 1; -- refused tablespace
+ALTER TABLE p1 SET TABLESPACE here; -- refused tablespace
+CREATE INDEX CONCURRENTLY ON p1 (id) TABLESPACE here; -- refused tablespace
+-- direct
+DROP TABLESPACE here;

@@ -17,7 +17,7 @@ const DIRECT: usize = 3;
 
 pub async fn run(text: &str, cluster: &Cluster, plain: Option<&str>) {
     for case in text.split("\n-- case: ").skip(1) {
-        let (name, body) = case.split_once('\n').unwrap();
+        let (name, body) = case.split_once('\n').expect("a body");
         run_case(name, body, cluster, plain).await;
     }
 }
@@ -39,12 +39,12 @@ async fn run_case(name: &str, body: &str, cluster: &Cluster, plain: Option<&str>
     for line in body.lines() {
         if let Some(node) = line.strip_prefix("-- on ") {
             cluster.settle().await;
-            current = node.parse().unwrap();
+            current = node.parse().expect("a node");
         } else if line == "-- direct" {
             cluster.settle().await;
             current = DIRECT;
         } else if let Some(version) = line.strip_prefix("-- from ") {
-            if pg_major() < version.parse().unwrap() {
+            if pg_major() < version.parse().expect("a version") {
                 break;
             }
         } else if !(sql.is_empty() && (line.is_empty() || line.starts_with("--"))) {
