@@ -130,6 +130,10 @@ BEGIN
 END
 $$;
 
+CREATE FUNCTION chorus.trial_definition(model oid) RETURNS text
+LANGUAGE sql STABLE
+RETURN substring(pg_get_indexdef(model) FROM '\.chorus_trial (USING .*)');
+
 -- Whether other nodes can parse the index's definition as a superuser. Reading a constant of an
 -- array, range or composite type may run a domain's check, which is its owner's code.
 CREATE FUNCTION chorus.is_portable_index(model oid) RETURNS boolean
@@ -137,7 +141,7 @@ LANGUAGE sql STABLE
 RETURN EXISTS (
     SELECT FROM pg_index JOIN pg_class ON oid = indexrelid
     WHERE oid = model AND reltablespace = 0
-        AND pg_get_indexdef(model) !~ 'chorus_trial.*(chorus_trial|pg_temp)'
+        AND chorus.trial_definition(model) !~ 'chorus_trial|pg_temp'
         AND NOT EXISTS (
             SELECT
             FROM regexp_matches(concat(indexprs, indpred), ':consttype (\d+)', 'g') AS constant
@@ -169,7 +173,7 @@ BEGIN
         'name', coalesce(plan ->> 'name', chorus.default_index_name(relation, model.indexrelid)),
         'origin', (SELECT node FROM chorus.node),
         'unique', model.indisunique,
-        'definition', substring(pg_get_indexdef(model.indexrelid) FROM '\.chorus_trial (USING .*)'),
+        'definition', chorus.trial_definition(model.indexrelid),
         -- The definition was printed under our settings. Its functions may need the author's path.
         'settings', chorus.ddl_settings() || jsonb_build_object('search_path',
             'pg_catalog, ' || coalesce(nullif(chorus.path_of(author, settings), ''), '""')));

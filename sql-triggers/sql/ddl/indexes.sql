@@ -192,6 +192,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
     b chorus.index_build;
     any_index boolean := false;
+    previous text := chorus.begin_internal();
 BEGIN
     FOR b IN
         SELECT * FROM chorus.index_build AS i WHERE chorus.built_index(i) IS NOT NULL
@@ -202,6 +203,7 @@ BEGIN
         UPDATE chorus.index_build SET state = 'failed', error = failure WHERE id = b.id;
         any_index := true;
     END LOOP;
+    PERFORM chorus.end_internal(previous);
     RETURN any_index;
 END
 $$;
