@@ -119,13 +119,12 @@ pub enum Refusal {
     Cluster { follower: String, sequencer: String },
     #[error(
         "their starting data differ: the two databases did not hold the same schema and rows at \
-         `pgchorus setup`; run `pgchorus teardown` on the follower, load the data that the \
-         sequencer started from, empty the follower's data directory and run `pgchorus setup` again"
+         `pgchorus setup`; run `pgchorus join --replace` on the follower"
     )]
     StartingData,
     #[error(
-        "the sequencer's configuration has no follower {name:?} with id {node}; give every node \
-         the same list of nodes"
+        "the sequencer knows no member {name:?} with id {node}; give every node the same list of \
+         nodes, or add this one with `pgchorus join`"
     )]
     Membership { name: String, node: NodeId },
     #[error(
@@ -139,14 +138,12 @@ pub enum Refusal {
     )]
     Certificate { name: String },
     #[error(
-        "they hold different commits at position {at}, so one of them was restored or replaced; \
-         decide which history to keep and rebuild the other nodes from it"
+        "they hold different commits at position {at}, so one of them was restored or replaced"
     )]
     Forked { at: Position },
     #[error(
         "the follower needs the commits after position {follower}, but the sequencer's log now \
-         starts after {base}; if the follower's database has got that far, empty its data \
-         directory; if not, rebuild it from a current node, and raise max_log_size to allow \
+         starts after {base}; it takes a new copy, and a greater max_log_size would allow \
          longer absences"
     )]
     Purged { follower: Position, base: Position },

@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
 use crate::config::Config;
+use crate::membership::Notes;
 use crate::metrics::Metrics;
 
 /// Keeps this port from using up the file descriptors that clients and peers need.
@@ -32,16 +33,17 @@ pub fn serve(
 ) -> impl Future<Output = io::Result<()>> + use<> {
     let index = format!(
         "pgchorus {}, node {} in site {}\n\n\
-         /health   200 while the process runs\n\
+         /health   200 while the process runs, unless it has halted and needs an operator\n\
          /ready    200 while it serves clients, else 503\n\
          /metrics  for Prometheus\n",
         env!("CARGO_PKG_VERSION"),
         config.node.name,
         config.node.site,
     );
+    let notes = Notes::of(config);
     let router = Router::new()
         .route("/", get(async move || index))
-        .route("/health", get(async || "ok\n"))
+        .route("/health", get(async move || health(&notes)))
         .route("/ready", get(async move || readiness(&ready)))
         .route("/metrics", get(async move || exposition(&metrics)))
         .layer(axum::middleware::map_response(async |mut response: Response| {
@@ -50,6 +52,13 @@ pub fn serve(
         }));
     let listener = Bounded { listener, slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)) };
     axum::serve(listener, router).into_future()
+}
+
+fn health(notes: &Notes) -> (StatusCode, String) {
+    match notes.halted().unwrap_or_else(|error| Some(error.to_string())) {
+        None => (StatusCode::OK, "ok\n".to_owned()),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason + "\n"),
+    }
 }
 
 fn readiness(ready: &watch::Receiver<bool>) -> (StatusCode, &'static str) {

@@ -3,8 +3,10 @@
 pub mod cluster;
 pub mod commands;
 pub mod config;
+mod copy;
 mod http;
 pub mod login;
+mod membership;
 pub mod metrics;
 pub mod tls;
 

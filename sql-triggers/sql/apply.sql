@@ -24,6 +24,9 @@ BEGIN
     INTO STRICT known
     FROM chorus.tables JOIN pg_class ON oid = rel WHERE rel = target;
     IF known.relpersistence = 'u' THEN
+        IF chorus.has_given_up_unlogged() THEN
+            RETURN;
+        END IF;
         PERFORM chorus.note_filled(target);
     END IF;
     IF lenient THEN

@@ -54,7 +54,7 @@ RETURN (
         'Without a key, so updates and deletes are slower to apply: '
             || string_agg(rel::text, ', ' ORDER BY rel::text)
                FILTER (WHERE chorus.identity_index(rel) IS NULL),
-        'Unlogged, so a node must be rebuilt if its server crashes while they hold rows: '
+        'Unlogged, so a node takes a new copy if its server crashes while they hold rows: '
             || string_agg(rel::text, ', ' ORDER BY rel::text) FILTER (WHERE relpersistence = 'u'),
         'Starting data, which must be the same on every node: '
             || (SELECT encode(fingerprint, 'hex') FROM chorus.node))

@@ -73,6 +73,8 @@ BEGIN
     WHEN 'sequence' THEN PERFORM chorus.apply_sequence(step);
     WHEN 'sequence bounds' THEN PERFORM chorus.apply_sequence_bounds(step);
     WHEN 'globals' THEN PERFORM chorus.apply_globals(step);
+    WHEN 'roster' THEN PERFORM chorus.apply_roster(step);
+    WHEN 'unlogged' THEN PERFORM chorus.empty_unlogged();
     ELSE
         RAISE data_corrupted USING MESSAGE = format('unknown kind of step: %s', step ->> 'kind');
     END CASE;

@@ -5,6 +5,7 @@ use tokio::sync::Mutex;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
+use crate::standing::Standing;
 use crate::{Connection, Error, Result};
 
 /// What tells a plain read from a statement that may write.
@@ -54,6 +55,10 @@ impl Admin {
     /// The last position that the database holds.
     pub async fn position(&self) -> Result<Position> {
         position(&self.quick.query_typed_one("SELECT chorus.last_position()", &[]).await?)
+    }
+
+    pub async fn standing(&self) -> Result<Standing> {
+        Standing::read(&self.slow).await
     }
 
     /// Resolves when the server went away, or ended one of these connections.

@@ -45,6 +45,10 @@ impl Connector {
         self.open().await.map_err(Error::Connect)
     }
 
+    pub(crate) fn has_password(&self) -> bool {
+        self.config.get_password().is_some()
+    }
+
     /// Logs in to `database` as the applier, which has no rights of its own.
     pub(crate) async fn connect_applier(
         &self,

@@ -45,13 +45,11 @@ pub enum Error {
     )]
     OtherNode { cluster: String, node: NodeId },
     #[error(
-        "a crash of PostgreSQL emptied unlogged tables that hold rows on the other nodes ({0}); \
-         rebuild this node from a copy of another node's database"
+        "a crash of PostgreSQL emptied unlogged tables that hold rows on the other nodes ({0})"
     )]
     UnloggedRowsLost(String),
     #[error(
-        "the writesets from position {from} on cannot be applied: {}; this database differs from \
-         the other nodes', so remove the cause or rebuild this node",
+        "the writesets from position {from} on cannot be applied: {}",
         describe(.cause)
     )]
     Apply { from: Position, cause: tokio_postgres::Error },

@@ -10,7 +10,7 @@ pub mod calls;
 mod captured;
 mod chunk;
 mod connector;
-mod copy;
+pub mod copy;
 mod ddl;
 mod error;
 mod extraction;
@@ -19,6 +19,7 @@ mod recovery;
 mod scripts;
 mod secret;
 mod setup;
+pub mod standing;
 
 pub use admin::{Admin, Names};
 pub use applier::{Applied, Applier, Change, Pids};

@@ -39,9 +39,15 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/ddl/index_origin.sql"),
     include_str!("../sql/ddl/replay.sql"),
     include_str!("../sql/ddl/pins.sql"),
+    include_str!("../sql/roster.sql"),
+    include_str!("../sql/unlogged.sql"),
     include_str!("../sql/hooks.sql"),
+    include_str!("../sql/copy/source.sql"),
+    include_str!("../sql/copy/load.sql"),
     include_str!("../sql/rights.sql"),
 ];
 
 pub(crate) const INSPECT: &str = include_str!("../sql/inspect.sql");
 pub(crate) const TEARDOWN: &str = include_str!("../sql/teardown.sql");
+pub(crate) const OCCUPANT: &str = include_str!("../sql/copy/occupant.sql");
+pub(crate) const WIPE: &str = include_str!("../sql/copy/wipe.sql");

@@ -20,9 +20,7 @@ pub enum ClusterError {
     )]
     Locked(PathBuf),
     #[error(
-        "the log is damaged in {} at byte {offset}; on a follower, empty the data directory and \
-         the log is fetched again; on the sequencer, restore it or make the node with the longest \
-         log the sequencer",
+        "the log is damaged in {} at byte {offset}",
         path.display()
     )]
     Damaged { path: PathBuf, offset: u64 },
@@ -39,13 +37,11 @@ pub enum ClusterError {
     ForeignLog(PathBuf),
     #[error(
         "this node is the sequencer, but its log ends at position {log} and {holder} has commits \
-         up to {known}, so going on would fork the history; restore its data directory, or make \
-         the node with the longest log the sequencer"
+         up to {known}, so going on would fork the history"
     )]
     LogBehind { log: Position, known: Position, holder: String },
     #[error(
-        "the commits after position {wanted} are needed, but this node's log starts after {base}; \
-         rebuild this node's database from a current node"
+        "the commits after position {wanted} are needed, but this node's log starts after {base}"
     )]
     Purged { wanted: Position, base: Position },
     #[error("this node and the sequencer {sequencer} refuse each other: {refusal}")]

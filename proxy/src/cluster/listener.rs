@@ -95,6 +95,10 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
         Ok(()) => {}
         Err(LinkError::Refused(refusal)) => caller.refuse(&who, refusal).await,
         Err(LinkError::Fatal(error)) => shared.halt.raise(error),
+        Err(LinkError::Unreadable(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
+            tracing::error!("{error}");
+            shared.halt.raise(ClusterError::Damaged { path: shared.dir.log(), offset: 0 });
+        }
         Err(LinkError::Unreadable(error)) => {
             shared
                 .halt

@@ -69,7 +69,7 @@ impl Offline {
         if keep { Ok(()) } else { remove_all(&old) }
     }
 
-    /// Starts an empty log after `base`, in the place of a discarded one.
+    /// Starts an empty log after `base`, in the place of a sound or a discarded one.
     pub fn start(&mut self, fingerprint: [u8; 16], base: Tip) -> Result<(), ClusterError> {
         let found = Found::scan(self.dir.log(), self.lineage(fingerprint), |_, _| {})?;
         self.store = Some(Store::replace(found, base, self.max_size)?);

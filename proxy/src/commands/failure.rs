@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
+use crate::cluster::ClusterError;
 use crate::config::ConfigError;
 use crate::node::NodeError;
 
@@ -36,6 +37,12 @@ impl From<ConfigError> for Failure {
 
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Self {
+        Self::new(error.is_configuration(), error)
+    }
+}
+
+impl From<ClusterError> for Failure {
+    fn from(error: ClusterError) -> Self {
         Self::new(error.is_configuration(), error)
     }
 }

@@ -3,6 +3,9 @@
 mod dev;
 mod failure;
 mod init;
+mod join;
+mod members;
+mod promote;
 mod run;
 mod setup;
 mod signals;
@@ -36,6 +39,8 @@ enum Command {
     Dev(dev::Options),
     /// Write the configuration files and peer certificates of a real cluster
     Init(init::Options),
+    /// Write the configuration file and peer certificate of one more node
+    Enroll(init::enroll::Options),
     /// Check a database, then install or upgrade the triggers
     Setup {
         #[command(flatten)]
@@ -53,6 +58,29 @@ enum Command {
         /// The least severe messages to log: error, warn, info, debug or trace
         #[arg(long, value_name = "LEVEL", env = "PGCHORUS_LOG", default_value = "info")]
         log_level: tracing::Level,
+    },
+    /// Make this node a member, with a copy of another node's database
+    Join {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Discard all that this node's database holds
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Take a node out of the cluster for good
+    Remove {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The node to take out; the configuration may be any member's
+        name: String,
+    },
+    /// Make this node the sequencer, in the place of one that is gone for good
+    Promote {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Go on without other nodes that cannot be reached, and lose the commits that only they have
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -85,11 +113,17 @@ async fn execute(command: Command) -> Result<(), Failure> {
     match command {
         Command::Dev(options) => dev::run(options).await,
         Command::Init(options) => init::run(&options),
+        Command::Enroll(options) => init::enroll::run(&options),
         Command::Setup { file, dry_run } => {
             setup::install(&Config::load(&file.config)?, dry_run).await.map(say)
         }
         Command::Teardown(file) => setup::remove(&Config::load(&file.config)?).await.map(say),
         Command::Run { file, log_level } => run::run(Config::load(&file.config)?, log_level).await,
+        Command::Join { file, replace } => join::run(&Config::load(&file.config)?, replace).await,
+        Command::Remove { file, name } => {
+            members::remove(&Config::load(&file.config)?, &name).await
+        }
+        Command::Promote { file, force } => promote::run(&Config::load(&file.config)?, force).await,
     }
 }
 

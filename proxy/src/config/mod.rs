@@ -47,7 +47,7 @@ pub struct Config {
 }
 
 /// One node of the cluster.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Member {
     /// Also the DNS name in the node's peer certificate.
     pub name: String,

@@ -2,11 +2,15 @@
 
 mod blockers;
 mod builds;
+mod desk;
 mod queue;
 mod registry;
+mod repair;
 mod runtime;
+mod supervisor;
 mod term;
 mod tickets;
+mod unlogged;
 mod vocabulary;
 
 use std::net::SocketAddr;
@@ -15,7 +19,7 @@ use std::sync::Arc;
 use protocols::Position;
 use tokio::sync::watch;
 
-pub use self::runtime::run;
+pub use self::supervisor::run;
 pub use self::term::Term;
 pub use self::tickets::{Ticket, Turn};
 pub use self::vocabulary::Vocabulary;
@@ -42,16 +46,20 @@ pub enum NodeError {
     DatabaseLost,
     #[error(transparent)]
     Cluster(#[from] ClusterError),
+    #[error("{}", crate::membership::Denial::Removed)]
+    Removed,
+    #[error("a sequencer was promoted")]
+    Reappointed,
 }
 
 impl NodeError {
     /// Whether the remedy is in the configuration file.
     pub fn is_configuration(&self) -> bool {
         match self {
-            Self::Listen { .. } | Self::Tls(_) | Self::Gate(_) => true,
+            Self::Listen { .. } | Self::Tls(_) | Self::Gate(_) | Self::Removed => true,
             Self::Database(error) => error.is_configuration(),
             Self::Cluster(error) => error.is_configuration(),
-            Self::DatabaseLost => false,
+            Self::DatabaseLost | Self::Reappointed => false,
         }
     }
 

@@ -3,22 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sql_triggers::{Connector, Identity, Recovered};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use sql_triggers::{Error, Recovered};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::desk::Desk;
 use super::queue::Queue;
+use super::repair::Start;
 use super::{Node, NodeError, Term};
 use crate::cluster::Cluster;
-use crate::config::Config;
 use crate::login::{Gate, Host};
+use crate::membership::Condition;
 use crate::metrics::Metrics;
 use crate::session;
 
-/// Connections that may wait in the kernel to be accepted.
-const LISTEN_BACKLOG: u32 = 1024;
 /// Pause before another try at the database, or at `accept` when descriptors ran out.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long commits in flight get to finish after `drain_timeout`.
@@ -33,40 +33,52 @@ enum Closed {
     CatchingUp,
     #[error("the pgchorus node is waiting for its PostgreSQL server")]
     NoDatabase,
+    #[error("the pgchorus node is repairing its database after a crash")]
+    Repairing,
     #[error("the pgchorus node is shutting down")]
     Stopping,
 }
 
 struct Runtime {
     node: Arc<Node>,
-    connector: Connector,
-    identity: Identity,
+    desk: Arc<Desk>,
     service: watch::Sender<Service>,
     ready: watch::Sender<bool>,
 }
 
-/// Runs a node until `shutdown` resolves or it cannot go on. `ready` says whether it serves clients.
-pub async fn run(
-    config: Config,
+/// Replicates and serves until `shutdown` resolves, or there is a fault for the supervisor.
+pub(super) async fn serve(
+    start: Start,
     metrics: Arc<Metrics>,
     ready: watch::Sender<bool>,
+    listener: &TcpListener,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    // The port comes first: a second start by mistake must fail before it fences the running node.
-    let listener =
-        listen(&config).map_err(|source| NodeError::Listen { address: config.listen, source })?;
+    let Start { config, connector, identity, fingerprint, position, roster, appointment } = start;
     let gate = Gate::new(&config, metrics.clone())?;
-    let connector = config.connector()?;
-    let identity = Identity { cluster: config.cluster.clone(), node: config.node.id };
-    let recovered = sql_triggers::recover(&connector, &identity).await?;
-    let cluster =
-        Cluster::start(&config, metrics.clone(), recovered.fingerprint, recovered.position).await?;
-    let node = Arc::new(Node { config, cluster, gate, metrics, applied: watch::Sender::default() });
+    let recovered = match sql_triggers::recover(&connector, &identity).await {
+        Err(error) if !matches!(error, Error::UnloggedRowsLost(_)) => return Err(error.into()),
+        recovered => recovered,
+    };
+    let position = recovered.as_ref().map_or(position, |recovered| recovered.position);
+    let cluster = Cluster::start(&config, metrics.clone(), fingerprint, position).await?;
+    let applied = watch::Sender::new(position);
+    let node = Arc::new(Node { config, cluster, gate, metrics, applied });
+    let desk = Arc::new(Desk {
+        node: node.clone(),
+        connector,
+        identity,
+        fingerprint,
+        appointment,
+        roster: watch::Sender::new(roster),
+        condition: watch::Sender::new(Condition::Unreachable),
+    });
     let service = watch::Sender::new(Err(Closed::CatchingUp));
-    let runtime = Runtime { node: node.clone(), connector, identity, service, ready };
+    let runtime = Runtime { node: node.clone(), desk, service, ready };
 
     let outcome = tokio::select! {
         error = runtime.serve_terms(recovered) => Err(error),
+        error = runtime.desk.run() => Err(error),
         error = node.cluster.failed() => Err(error.into()),
         () = runtime.serve_clients(listener, shutdown) => Ok(()),
     };
@@ -75,18 +87,10 @@ pub async fn run(
     outcome
 }
 
-fn listen(config: &Config) -> std::io::Result<TcpListener> {
-    let socket = if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(config.listen)?;
-    socket.listen(LISTEN_BACKLOG)
-}
-
 impl Runtime {
-    async fn serve_terms(&self, first: Recovered) -> NodeError {
-        let mut recovered = Ok(first);
+    async fn serve_terms(&self, mut recovered: Result<Recovered, Error>) -> NodeError {
         loop {
-            let error = match recovered {
+            let ended = match recovered {
                 Ok(recovered) => {
                     let error =
                         self.serve_term(recovered).await.err().unwrap_or(NodeError::DatabaseLost);
@@ -94,15 +98,23 @@ impl Runtime {
                     if error.is_transient() {
                         tracing::warn!("refusing clients until PostgreSQL is back: {error}");
                     }
-                    error
+                    Err(error)
                 }
-                Err(error) => NodeError::Database(error),
+                Err(error @ Error::UnloggedRowsLost(_)) => {
+                    tracing::warn!("refusing clients until the database is repaired: {error}");
+                    self.set_service(Err(Closed::Repairing));
+                    self.desk.restore_unlogged().await
+                }
+                Err(error) => Err(NodeError::Database(error)),
             };
-            if !error.is_transient() {
+            self.desk.condition.send_replace(Condition::Unreachable);
+            if let Err(error) = ended
+                && !error.is_transient()
+            {
                 return error;
             }
             sleep(RETRY_PAUSE).await;
-            recovered = sql_triggers::recover(&self.connector, &self.identity).await;
+            recovered = sql_triggers::recover(&self.desk.connector, &self.desk.identity).await;
         }
     }
 
@@ -118,13 +130,15 @@ impl Runtime {
             ended = term.inspect_builds(&self.node) => ended,
             ended = term.tidy(&self.node) => ended,
             ended = term.refresh_vocabulary() => ended,
-            () = self.open_when_caught_up(&term) => Ok(()),
+            ended = self.desk.follow_roster(&term) => ended,
+            ended = self.open_when_caught_up(&term) => ended,
             () = term.admin.closed() => Ok(()),
         }
     }
 
-    /// Never returns.
-    async fn open_when_caught_up(&self, term: &Arc<Term>) {
+    /// Returns only with an error.
+    async fn open_when_caught_up(&self, term: &Arc<Term>) -> Result<(), NodeError> {
+        self.desk.agree_on_unlogged(term).await?;
         let cluster = &self.node.cluster;
         // Without the sequencer, reads go on from all that this node has received.
         let head = cluster.head().await.unwrap_or_else(|| cluster.received());
@@ -144,7 +158,7 @@ impl Runtime {
         }
     }
 
-    async fn serve_clients(&self, listener: TcpListener, shutdown: impl Future<Output = ()>) {
+    async fn serve_clients(&self, listener: &TcpListener, shutdown: impl Future<Output = ()>) {
         let (mut sessions, open) = (JoinSet::new(), watch::Sender::new(()));
         let mut shutdown = std::pin::pin!(async {
             shutdown.await;

@@ -71,7 +71,7 @@ async fn peers_with_another_cluster_id_or_other_starting_data_are_refused() {
     follower.setup().await;
     let refused = follower.command(&["run"]).await;
     assert!(matches!(refused.code, Some(1 | 2)), "{refused:?}");
-    assert_says(&refused.stderr, &["starting data differ", "pgchorus teardown"]);
+    assert_says(&refused.stderr, &["starting data differ", "join --replace"]);
 
     start_over().await;
     follower.direct().await.run("UPDATE t SET id = 1").await;
@@ -80,8 +80,8 @@ async fn peers_with_another_cluster_id_or_other_starting_data_are_refused() {
     assert_says(&follower.command(&["run"]).await.failure(2), &["cluster id \"another\""]);
 
     // The remedies that the messages give do work, and the sequencer has taken no harm.
-    start_over().await;
-    follower.setup().await;
+    fs::write(&follower.config, &original).unwrap();
+    follower.command(&["join", "--replace"]).await.success();
     let _following = follower.run().await;
     Db::connect(&follower.dsn).await.run("INSERT INTO t VALUES (3)").await;
     let db = Db::connect(&sequencer.dsn).await;

@@ -107,7 +107,7 @@ impl Store {
                 return None;
             }
             tracing::warn!(
-                "the log is over max_log_size; a node that is behind position {} must be rebuilt",
+                "the log is over max_log_size; a node that is behind position {} needs a copy",
                 oldest.tip.position
             );
         }

@@ -18,13 +18,23 @@ pub struct Authority {
 
 impl Authority {
     pub fn new(cluster: &str) -> Result<Self, Error> {
+        let (params, key) = (Self::params(cluster), KeyPair::generate()?);
+        let pem = Pem { cert: params.self_signed(&key)?.pem(), key: key.serialize_pem() };
+        Ok(Self { issuer: Issuer::new(params, key), pem })
+    }
+
+    /// The one that [`Self::new`] made for this cluster.
+    pub fn open(cluster: &str, cert: String, key: String) -> Result<Self, Error> {
+        let issuer = Issuer::new(Self::params(cluster), KeyPair::from_pem(&key)?);
+        Ok(Self { issuer, pem: Pem { cert, key } })
+    }
+
+    fn params(cluster: &str) -> CertificateParams {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, format!("pgchorus cluster {cluster}"));
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let key = KeyPair::generate()?;
-        let pem = Pem { cert: params.self_signed(&key)?.pem(), key: key.serialize_pem() };
-        Ok(Self { issuer: Issuer::new(params, key), pem })
+        params
     }
 
     /// A certificate that names the node, for accepting links and for dialling.

@@ -1,6 +1,7 @@
 //! `pgchorus init`: the configuration files and peer certificates of a real cluster.
 
 mod certificates;
+pub mod enroll;
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
@@ -53,6 +54,13 @@ struct Node {
     port: u16,
 }
 
+impl Node {
+    fn address(&self) -> String {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+}
+
 /// A file to write, with its mode.
 struct Output {
     path: PathBuf,
@@ -79,6 +87,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         let Node { name, host, .. } = node;
         say(format!("  {name} on {host}: pgchorus setup -c {file} && pgchorus run -c {file}"));
     }
+    say("If only the first database has the data, run `join` on the others instead of `setup`.");
     Ok(())
 }
 
@@ -103,9 +112,8 @@ fn members(options: &Options) -> Result<Vec<Member>, Failure> {
         return Err(Failure::Usage(format!("a cluster has at most {MAX_NODES} nodes")));
     }
     let mut members: Vec<Member> = Vec::new();
-    for (id, Node { name, site, host, port }) in (1..).zip(options.nodes.iter().cloned()) {
-        let address =
-            if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+    for (id, node) in (1..).zip(&options.nodes) {
+        let (name, site, address) = (node.name.clone(), node.site.clone(), node.address());
         if members.iter().any(|other| other.name == name || other.address == address) {
             return Err(Failure::Usage(format!(
                 "{name} at {address} repeats a name or an address; give each node its own"

@@ -1,0 +1,243 @@
+//! Answers other nodes' errands, and keeps this node's view of the membership current.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use protocols::{Key, Position, Starts};
+use sql_triggers::standing::{change_of_roster, standing};
+use sql_triggers::{Connector, Identity};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::{Node, NodeError, Term};
+use crate::cluster::{Channel, Errand, Outcome};
+use crate::config::Config;
+use crate::copy;
+use crate::membership::{
+    Answer, Appointment, CallError, Caller, Condition, Denial, Notes, Opening, Report, Request,
+    Roster, succession,
+};
+
+/// Errands in progress. Further ones wait.
+const MAX_ERRANDS: usize = 32;
+/// How often the stored roster is read, and the file that `pgchorus promote` writes.
+const ROSTER_INTERVAL: Duration = Duration::from_secs(1);
+const NOTES_INTERVAL: Duration = Duration::from_millis(200);
+/// How often a promoted sequencer tells the other nodes, in case one was away.
+const HERALD_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a change of members may take.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Desk {
+    pub node: Arc<Node>,
+    pub connector: Connector,
+    pub identity: Identity,
+    pub fingerprint: [u8; 16],
+    /// The one that this run of the cluster was started under.
+    pub appointment: Option<Appointment>,
+    pub roster: watch::Sender<Roster>,
+    pub condition: watch::Sender<Condition>,
+}
+
+impl Desk {
+    /// Returns when the node must start again.
+    pub async fn run(self: &Arc<Self>) -> NodeError {
+        let ended = tokio::select! {
+            () = self.answer_all() => Ok(()),
+            ended = self.await_new_appointment() => ended,
+            ended = self.herald() => ended,
+        };
+        ended.err().unwrap_or(NodeError::Reappointed)
+    }
+
+    async fn answer_all(self: &Arc<Self>) {
+        let mut errands = JoinSet::new();
+        loop {
+            tokio::select! {
+                Some(_) = errands.join_next() => {}
+                errand = self.node.cluster.errand(), if errands.len() < MAX_ERRANDS => {
+                    let Some(errand) = errand else { return };
+                    errands.spawn(Arc::clone(self).answer(errand));
+                }
+            }
+        }
+    }
+
+    async fn await_new_appointment(&self) -> Result<(), NodeError> {
+        new_appointment(&Notes::of(&self.node.config), self.appointment.as_ref()).await
+    }
+
+    /// Returns only with an error.
+    async fn herald(&self) -> Result<(), NodeError> {
+        let me = self.node.config.node.id;
+        let Some(appointment) = self.appointment.as_ref().filter(|it| it.sequencer.id == me) else {
+            return std::future::pending().await;
+        };
+        loop {
+            let config = self.config();
+            for (_, report) in self.caller(&config).survey(Some(appointment)).await {
+                if let Ok(Report { appointment: Some(theirs), .. }) = report {
+                    Notes::of(&config).hear(&theirs)?;
+                }
+            }
+            sleep(HERALD_INTERVAL).await;
+        }
+    }
+
+    /// The configuration with today's members.
+    pub fn config(&self) -> Config {
+        self.roster.borrow().applied_to(&self.node.config, self.appointment.as_ref())
+    }
+
+    pub fn caller<'a>(&self, config: &'a Config) -> Caller<'a> {
+        Caller { config, fingerprint: Some(self.fingerprint) }
+    }
+
+    /// Returns only with an error.
+    pub async fn follow_roster(&self, term: &Term) -> Result<(), NodeError> {
+        loop {
+            self.take_roster(term.admin.standing().await?.roster.as_deref())?;
+            if self.roster.borrow().has_removed(&self.node.config.node.name) {
+                return Err(NodeError::Removed);
+            }
+            sleep(ROSTER_INTERVAL).await;
+        }
+    }
+
+    fn take_roster(&self, stored: Option<&str>) -> Result<(), sql_triggers::Error> {
+        let roster = Roster::read(&self.node.config, stored)?;
+        // A reading can be overtaken by a later one.
+        if roster.edition > self.roster.borrow().edition {
+            let names: Vec<_> = roster.members.iter().map(|node| node.name.as_str()).collect();
+            tracing::info!("the members are now {}", names.join(", "));
+            self.roster.send_replace(roster);
+            self.node.cluster.set_members(self.config().nodes);
+        }
+        Ok(())
+    }
+
+    async fn answer(self: Arc<Self>, mut errand: Errand) {
+        let Ok(opening) = errand.opening::<Opening>() else { return };
+        let name = opening.name.clone();
+        let outcome = match self.check(&opening, &errand) {
+            Ok(()) => self.serve(opening, &mut errand.channel).await,
+            Err(denial) => Err(denial.into()),
+        };
+        match outcome {
+            Ok(()) => {}
+            Err(CallError::Denied(denial)) => {
+                tracing::info!("denied a request of node {name:?}: {denial}");
+                let _ = errand.channel.send(&Answer::<()>::Err(denial)).await;
+            }
+            Err(error) => tracing::info!("a request of node {name:?} broke off: {error}"),
+        }
+    }
+
+    fn check(&self, opening: &Opening, errand: &Errand) -> Answer<()> {
+        let never = |cause: &str| Err(Denial::Never(cause.to_owned()));
+        if opening.cluster != self.node.config.cluster {
+            never("it belongs to another cluster; correct `cluster` or its address")
+        } else if !errand.may_be(&opening.name) {
+            never("the caller's certificate was issued for another name")
+        } else if self.roster.borrow().has_removed(&opening.name) {
+            Err(Denial::Removed)
+        } else if opening.fingerprint.is_some_and(|theirs| theirs != self.fingerprint) {
+            never("it started from other data")
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn serve(&self, opening: Opening, channel: &mut Channel) -> Result<(), CallError> {
+        let Opening { name, request, .. } = opening;
+        let changed = match request {
+            Request::Report(news) => return Ok(channel.send(&self.report(news)).await?),
+            Request::Log { after } => {
+                return succession::send_log(&self.node.cluster, after, channel).await;
+            }
+            _ if *self.condition.borrow() != Condition::Intact => {
+                Err(Denial::NotNow("its database is not ready".to_owned()))
+            }
+            Request::Copy { at_least, firm } => {
+                tracing::info!(firm, "giving node {name:?} a copy of the database");
+                return Ok(copy::give(&self.node, &self.connector, at_least, firm, channel).await?);
+            }
+            Request::Admit(node) if node.name != name => {
+                Err(Denial::Never("a node can only ask for its own admission".to_owned()))
+            }
+            Request::Admit(node) => channel.during(self.change(|it| it.admit(&node))).await?,
+            Request::Remove(leaver) => {
+                let config = self.config();
+                channel.during(self.change(|it| it.remove(&leaver, &config))).await?
+            }
+        };
+        Ok(channel.send(&Answer::Ok(changed?)).await?)
+    }
+
+    fn report(&self, news: Option<Appointment>) -> Answer<Report> {
+        if let Some(news) = news {
+            Notes::of(&self.node.config).hear(&news).map_err(not_now)?;
+        }
+        Ok(Report {
+            condition: *self.condition.borrow(),
+            received: self.node.cluster.received(),
+            applied: self.node.applied(),
+            appointment: self.appointment.clone(),
+            members: self.node.cluster.members(),
+        })
+    }
+
+    /// Commits an edit of the roster, unless it changes nothing. Returns the members.
+    async fn change(&self, edit: impl Fn(&mut Roster) -> Result<bool, String>) -> Answer<Roster> {
+        let change = async {
+            loop {
+                let (now, _) = standing(&self.connector, &self.identity).await.map_err(not_now)?;
+                let stored = now.roster.as_deref();
+                self.take_roster(stored).map_err(not_now)?;
+                let mut roster = Roster::read(&self.node.config, stored).map_err(not_now)?;
+                if !edit(&mut roster).map_err(Denial::Never)? {
+                    return Ok(roster);
+                }
+                let json = serde_json::to_value(&roster).map_err(not_now)?;
+                if !self.commit(change_of_roster(&json).map_err(not_now)?, now.position).await {
+                    return Err(not_now("the cluster takes no writes at present"));
+                }
+            }
+        };
+        timeout(CHANGE_TIMEOUT, change).await.map_err(|_| not_now("it is too far behind"))?
+    }
+
+    /// Submits a writeset of one chunk, and waits until it is applied, or what it lost to.
+    /// Returns false if there was no verdict.
+    pub async fn commit(&self, (keys, chunk): (Vec<Key>, Bytes), start: Position) -> bool {
+        let cluster = &self.node.cluster;
+        let mut body = cluster.body();
+        let Ok(()) = body.push(chunk).await else { return false };
+        let Ok(body) = body.finish().await else { return false };
+        let starts = Starts { begin: start, commit: start };
+        match cluster.submit(cluster.next_id(), starts, keys, body).await {
+            Outcome::Committed(at) | Outcome::Conflict { winner: at } => {
+                self.node.has_applied(at).await;
+                true
+            }
+            Outcome::Unreachable | Outcome::Unknown => false,
+        }
+    }
+}
+
+/// Waits until the node has heard of a sequencer other than the `current` one.
+pub async fn new_appointment(
+    notes: &Notes,
+    current: Option<&Appointment>,
+) -> Result<(), NodeError> {
+    while Appointment::rank(notes.appointment()?.as_ref()) == Appointment::rank(current) {
+        sleep(NOTES_INTERVAL).await;
+    }
+    Ok(())
+}
+
+fn not_now(cause: impl std::fmt::Display) -> Denial {
+    Denial::NotNow(cause.to_string())
+}
