@@ -59,9 +59,15 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION chorus.blockers(waiters int[]) RETURNS int[]
-LANGUAGE sql
-RETURN ARRAY(SELECT DISTINCT unnest(pg_blocking_pids(pid)) FROM unnest(waiters) pid);
+CREATE FUNCTION chorus.blockers(waiters int[]) RETURNS TABLE (pid int, has_written boolean)
+LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN QUERY
+        SELECT a.pid, a.backend_xid IS NOT NULL
+        FROM (SELECT DISTINCT unnest(pg_blocking_pids(waiter)) FROM unnest(waiters) waiter) b (pid),
+             pg_stat_get_activity(b.pid) a;
+END
+$$;
 
 -- Gives back the space that a large transaction took, at a moment when nobody is writing.
 CREATE FUNCTION chorus.shrink_captured() RETURNS void

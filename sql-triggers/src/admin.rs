@@ -17,6 +17,14 @@ pub struct Names {
     pub risky_relations: Vec<String>,
 }
 
+/// A backend that the applier waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blocker {
+    pub pid: i32,
+    /// Its transaction has changed or locked a row, or changed the schema.
+    pub has_written: bool,
+}
+
 /// Slow work has connections of its own, so that the search for blockers never waits behind it.
 pub struct Admin {
     quick: Connection,
@@ -31,9 +39,12 @@ impl Admin {
     }
 
     /// The backends that any of `pids` waits for.
-    pub async fn blockers(&self, pids: &[i32]) -> Result<Vec<i32>> {
-        let sql = "SELECT chorus.blockers($1)";
-        Ok(self.quick.query_typed_one(sql, &[(&pids, Type::INT4_ARRAY)]).await?.try_get(0)?)
+    pub async fn blockers(&self, pids: &[i32]) -> Result<Vec<Blocker>> {
+        let sql = "SELECT * FROM chorus.blockers($1)";
+        let rows = self.quick.query_typed(sql, &[(&pids, Type::INT4_ARRAY)]).await?;
+        let blocker =
+            |row: &Row| Ok(Blocker { pid: row.try_get(0)?, has_written: row.try_get(1)? });
+        rows.iter().map(blocker).collect()
     }
 
     /// Tells a backend to end, without waiting for it.

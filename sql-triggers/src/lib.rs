@@ -21,7 +21,7 @@ mod secret;
 mod setup;
 pub mod standing;
 
-pub use admin::{Admin, Names};
+pub use admin::{Admin, Blocker, Names};
 pub use applier::{Applied, Applier, Change, Pids};
 pub use calls::{Call, GUARD_MARK, Hints};
 pub use connector::{Connection, Connector};

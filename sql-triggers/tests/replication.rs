@@ -257,7 +257,10 @@ async fn a_waiting_update_follows_the_applied_row() {
     let pids = node.run.applier.pids().get();
     let clients = async {
         wait_until(&watcher, &waiting(1)).await;
-        assert_eq!(node.run.admin.blockers(&pids).await.unwrap(), [holder_pid]);
+        assert_eq!(
+            node.run.admin.blockers(&pids).await.unwrap(),
+            [pgchorus_sql_triggers::Blocker { pid: holder_pid, has_written: true }]
+        );
         let release = async {
             wait_until(&watcher, &waiting(3)).await;
             holder.batch_execute("ROLLBACK").await.unwrap();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
-use sql_triggers::{Error, Pids};
+use sql_triggers::{Blocker, Error, Pids};
 use tokio::time::sleep;
 
 use super::{Node, Term};
@@ -12,6 +12,8 @@ use super::{Node, Term};
 /// Most runs are applied before the first look. Looks then become rarer, up to the longest pause.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+/// How long a transaction that has only read may hold up the applier, to finish by itself.
+const READER_GRACE: Duration = Duration::from_millis(250);
 
 /// Runs beside an apply. It asks each blocker's session to roll back, and terminates a backend that
 /// still blocks after `blocker_timeout`: a direct connection, or one whose client stopped reading.
@@ -28,11 +30,14 @@ async fn watch(patience: Duration, term: &Term, applier: &Pids) -> Result<Infall
         pause = LONGEST_PAUSE.min(pause * 3 / 2);
         let now = Instant::now();
         let blockers = term.admin.blockers(&applier.get()).await?;
-        first_seen.retain(|pid, _| blockers.contains(pid));
-        for pid in blockers {
+        first_seen.retain(|pid, _| blockers.iter().any(|blocker| blocker.pid == *pid));
+        for Blocker { pid, has_written } in blockers {
             let since = *first_seen.entry(pid).or_insert(now);
             if since == now {
                 pause = FIRST_PAUSE;
+            }
+            if !has_written && now - since < READER_GRACE {
+                continue;
             }
             if now - since < patience {
                 term.sessions.report_blocking(pid, now);

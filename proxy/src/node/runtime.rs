@@ -217,6 +217,7 @@ impl Host for Service {
     }
 
     async fn verifier(&self, role: &str) -> Option<String> {
-        self.as_ref().ok()?.admin.verifier(role).await.ok().flatten()
+        let verifier = self.as_ref().ok()?.admin.verifier(role).await;
+        verifier.inspect_err(|error| tracing::warn!("cannot check a login: {error}")).ok()?
     }
 }

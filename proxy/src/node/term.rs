@@ -13,8 +13,8 @@ use super::{Node, NodeError, Vocabulary};
 
 /// How often the position table is trimmed and the log told what the database has flushed.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
-/// The vocabulary is read again at most this often, however fast DDL comes.
-const VOCABULARY_INTERVAL: Duration = Duration::from_millis(200);
+/// DDL comes in bursts, so the vocabulary is read again only this long after a change.
+const VOCABULARY_DELAY: Duration = Duration::from_millis(500);
 
 /// What sessions share. They end with their term, and its secret is worthless in the next.
 pub struct Term {
@@ -49,16 +49,15 @@ impl Term {
     /// Reads the vocabulary again after each schema change. Returns only with an error.
     pub(super) async fn refresh_vocabulary(&self) -> Result<(), NodeError> {
         let mut changes = self.vocabulary.subscribe();
-        while let Ok(edition) =
-            changes.wait_for(|current| current.is_outdated()).await.map(|v| v.edition)
-        {
+        while changes.wait_for(|current| current.is_outdated()).await.is_ok() {
+            sleep(VOCABULARY_DELAY).await;
+            let edition = self.vocabulary().edition;
             let fresh = Vocabulary::known(edition + 1, self.admin.names().await?);
             self.vocabulary.send_modify(|current| {
                 if current.edition == edition {
                     *current = Arc::new(fresh);
                 }
             });
-            sleep(VOCABULARY_INTERVAL).await;
         }
         Ok(())
     }

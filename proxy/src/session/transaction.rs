@@ -11,8 +11,6 @@ use super::{Flow, Session, errors};
 use crate::cluster::Reservation;
 use crate::sql::Kind;
 
-/// How long a transaction that has not written may hold up the applier, to finish by itself.
-const READER_GRACE: Duration = Duration::from_millis(250);
 /// How long the server gets to take a cancel request.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A client's cancel can fail a ROLLBACK, so it is tried this often.
@@ -60,9 +58,8 @@ pub struct Transaction {
     pub reservations: Vec<Reservation>,
     /// The id under which it holds them.
     pub reserver: Option<TxnId>,
-    /// When it was first seen blocking the applier, and how many requests were answered when it was
-    /// last seen to.
-    blocking: Option<(Instant, u64)>,
+    /// How many requests were answered when it was last seen blocking the applier.
+    answered_when_blocking: Option<u64>,
     /// It blocks the applier and is to be rolled back.
     pub must_give_way: bool,
     /// The running statement is in the way of that rollback.
@@ -120,11 +117,9 @@ impl Session {
             return;
         }
         let answered = self.replies.answered;
-        let (since, answered_before) = self.txn.blocking.unwrap_or((seen, answered));
-        self.txn.blocking = Some((since, answered));
         // A cancel costs the server a process, so only a statement that is not ending gets one.
-        self.txn.must_cancel = self.txn.must_give_way && answered == answered_before;
-        self.txn.must_give_way |= self.txn.may_have_written || since.elapsed() >= READER_GRACE;
+        self.txn.must_cancel = self.txn.answered_when_blocking.replace(answered) == Some(answered);
+        self.txn.must_give_way = true;
     }
 
     pub(super) async fn cancel_statement(&mut self) {
