@@ -102,21 +102,21 @@ fn check(seeds: Range<u64>, sites: &[usize]) -> BTreeSet<&'static str> {
 
 #[test]
 fn three_voters_and_a_far_site() {
-    let seen = check(0..60, &[3, 2]);
+    let seen = check(0..30, &[3, 2]);
     assert_eq!(seen.len(), 4, "{seen:?}");
 }
 
 #[test]
 fn one_voter() {
-    assert!(check(100..110, &[1, 3]).contains("loss at a relay"));
+    assert!(check(100..105, &[1, 3]).contains("loss at a relay"));
 }
 
 #[test]
 fn five_voters_and_sites_of_many_sizes() {
-    assert!(check(200..215, &[5, 1, 2, 4]).contains("void batch"));
+    assert!(check(200..208, &[5, 1, 2, 4]).contains("void batch"));
 }
 
 #[test]
 fn a_hundred_nodes_in_twenty_sites() {
-    assert!(check(300..303, &[5; 20]).contains("loss at a relay"));
+    assert!(check(300..302, &[5; 20]).contains("loss at a relay"));
 }

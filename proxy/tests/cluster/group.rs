@@ -14,6 +14,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
+use tokio::task::{AbortHandle, JoinSet};
 
 use crate::nodes::{FINGERPRINT, Plan, at, body, entries, soon, until};
 
@@ -24,6 +25,8 @@ pub struct Group {
     pub plan: Plan,
     running: BTreeMap<usize, (Cluster, Arc<Metrics>)>,
     blocked: Blocked,
+    /// The switch through which one node dials another.
+    switches: BTreeMap<(usize, usize), AbortHandle>,
 }
 
 impl Group {
@@ -32,16 +35,19 @@ impl Group {
         let sites = sites.iter().enumerate().flat_map(|(site, &size)| vec![site; size]);
         let sites: Vec<_> = sites.map(|site| format!("site{site}")).collect();
         let (mut plan, blocked) = (Plan::new(sites.len() as u16), Blocked::default());
+        let mut switches = BTreeMap::new();
         for (from, config) in plan.configs.iter_mut().enumerate() {
             for (to, member) in config.nodes.iter_mut().enumerate() {
                 let target = member.address.parse().unwrap();
-                member.address = switch(from, to, target, blocked.clone()).await.to_string();
+                let (address, task) = switch(from, to, target, blocked.clone()).await;
+                switches.insert((from, to), task);
+                member.address = address.to_string();
                 member.site = sites[to].clone();
             }
             config.node = config.nodes[from].clone();
             config.protocol = Protocol::Hybrid;
         }
-        Self { plan, running: BTreeMap::new(), blocked }
+        Self { plan, running: BTreeMap::new(), blocked, switches }
     }
 
     pub async fn of(sites: &[usize]) -> Self {
@@ -86,6 +92,11 @@ impl Group {
         let all: Vec<_> = (0..self.plan.configs.len()).collect();
         self.block(&[node], &all);
         self.block(&all, &[node]);
+    }
+
+    /// Ends for good the connections that one node makes to another, but not those the other way.
+    pub fn refuse(&self, from: usize, to: usize) {
+        self.switches[&(from, to)].abort();
     }
 
     pub fn heal(&self) {
@@ -168,21 +179,28 @@ async fn keep_writing(node: &Cluster, is_over: &AtomicBool) -> Vec<(TxnId, Outco
     answers
 }
 
-async fn switch(from: usize, to: usize, target: SocketAddr, blocked: Blocked) -> SocketAddr {
+async fn switch(
+    from: usize,
+    to: usize,
+    target: SocketAddr,
+    blocked: Blocked,
+) -> (SocketAddr, AbortHandle) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
-    tokio::spawn(async move {
+    let task = tokio::spawn(async move {
+        let mut passing = JoinSet::new();
         while let Ok((near, _)) = listener.accept().await {
+            while passing.try_join_next().is_some() {}
             let Ok(far) = TcpStream::connect(target).await else { continue };
             let [near, far] = [near, far].map(|socket| {
                 let _ = socket.set_nodelay(true);
                 socket.into_split()
             });
-            tokio::spawn(pass(near.0, far.1, (from, to), blocked.clone()));
-            tokio::spawn(pass(far.0, near.1, (to, from), blocked.clone()));
+            passing.spawn(pass(near.0, far.1, (from, to), blocked.clone()));
+            passing.spawn(pass(far.0, near.1, (to, from), blocked.clone()));
         }
     });
-    address
+    (address, task.abort_handle())
 }
 
 async fn pass(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, way: (usize, usize), all: Blocked) {

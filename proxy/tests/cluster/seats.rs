@@ -131,7 +131,8 @@ async fn the_voters_follow_the_list_of_members() {
     let last = group.leader(&[1, 2]).await;
     group.node(last).set_members(vec![lists[last][last].clone()]);
     until(|| group.metrics(last).voters.get() == 1).await;
-    group.stop(3 - last).await;
+    let error = soon(group.node(3 - last).failed()).await;
+    assert!(matches!(error, ClusterError::Refused { refusal: Refusal::Membership { .. }, .. }));
     assert_eq!(write(&group.node(last), 3, 0).await, committed(3));
 }
 
@@ -157,4 +158,29 @@ async fn a_seq_cluster_goes_on_under_hybrid_from_its_longest_log() {
         error.is_configuration() && error.to_string().contains("different protocols"),
         "{error}"
     );
+}
+
+#[tokio::test]
+async fn a_voter_that_the_leader_cannot_dial_still_commits() {
+    let group = Group::of(&[3]).await;
+    let leader = group.leader(&[0, 1, 2]).await;
+    let unreached = (leader + 1) % 3;
+    group.refuse(leader, unreached);
+    assert_eq!(write(&group.node(unreached), 1, 0).await, committed(1));
+}
+
+#[tokio::test]
+async fn a_raft_log_that_cannot_be_written_stops_its_node_alone() {
+    let group = Group::of(&[3]).await;
+    let leader = group.leader(&[0, 1, 2]).await;
+    let dir = group.plan.configs[leader].data_dir.join("raft");
+    // Its next file cannot be made.
+    fs::remove_dir_all(&dir).unwrap();
+    for seed in 0..6 {
+        let outcome = send(&group.node((leader + 1) % 3), &[filler(seed, 1_000_000)]).await;
+        assert_eq!(outcome, committed(u64::from(seed) + 1));
+    }
+    let error = soon(group.node(leader).failed()).await;
+    assert!(matches!(&error, ClusterError::Disk { path, .. } if *path == dir), "{error}");
+    soon(group.node(leader).shutdown()).await;
 }

@@ -65,7 +65,8 @@ impl CertifiedLog {
         self.follower.shared.log.reached(position).await;
     }
 
-    fn want(&self, position: Position) {
+    /// Has the entries up to a committed position fetched, if any are missing.
+    pub fn want(&self, position: Position) {
         if self.follower.shared.log.end() < position {
             self.wanted.send_modify(|wanted| *wanted = position.max(*wanted));
         }

@@ -39,6 +39,12 @@ impl Hybrid {
                 Err(LinkError::Refused(refusal @ Refusal::Purged { .. })) if is_direct => {
                     return self.refused_by(route.via, refusal);
                 }
+                // A relay also passes on a refusal of itself.
+                Err(LinkError::Refused(refusal @ Refusal::Membership { node, .. }))
+                    if node == self.id() =>
+                {
+                    return self.refused_by(route.via, refusal);
+                }
                 Err(error) if error.to_string() != last_complaint => {
                     last_complaint = error.to_string();
                     tracing::warn!("no link to the leader through node {}: {error}", route.via);

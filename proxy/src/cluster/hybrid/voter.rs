@@ -44,6 +44,7 @@ impl Voter {
             error = self.fetch_missing(node) => error,
             never = self.consensus.keep_time(is_heard) => match never {},
             never = self.consensus.keep_short() => match never {},
+            never = self.keep_up_unreached(node) => match never {},
             never = self.take_seat(node) => match never {},
             never = self.lead_when_elected(node) => match never {},
         }
@@ -69,6 +70,18 @@ impl Voter {
                 node.shared().metrics.voters.set(seated.len() as i64);
             }
             sleep(ROUND).await;
+        }
+    }
+
+    /// A voter that reaches the leader but is not reached by it must still learn its verdicts.
+    async fn keep_up_unreached(&self, node: &Hybrid) -> Infallible {
+        loop {
+            sleep(ROUND).await;
+            if self.consensus.is_unreached() {
+                let leaders =
+                    node.surroundings().voters.into_iter().filter(|it| it.1.reign.is_some());
+                self.log.want(leaders.map(|(_, leader)| leader.end).max().unwrap_or_default());
+            }
         }
     }
 
@@ -147,7 +160,9 @@ impl Voter {
         loop {
             sleep(ROUND).await;
             let wanted: Vec<_> = node.voters().iter().map(|voter| voter.id).collect();
-            self.consensus.adjust_seats(&wanted, &seats(&node.surroundings().voters)).await;
+            let mut present = seats(&node.surroundings().voters);
+            present.retain(|seat| wanted.contains(&seat.node()));
+            self.consensus.adjust_seats(&wanted, &present).await;
         }
     }
 

@@ -15,11 +15,11 @@ pub async fn failover(repeats: usize) {
     let cluster = Cluster::start_with(&["--protocol", "hybrid", "--sites", "3,1"]).await;
     let db = cluster.connect(3).await;
     db.run(CREATE).await;
-    for (death, freezes) in [("is killed", false), ("freezes", true)] {
+    for (death, freezes) in [("freezes", true), ("is killed", false)] {
         let mut samples = Vec::new();
         for _ in 0..repeats {
             cluster.settle().await;
-            if freezes {
+            if freezes && !samples.is_empty() {
                 // Voters that have just seen an election are slower to suspect a silent leader.
                 tokio::time::sleep(std::time::Duration::from_secs(30)).await;
             }

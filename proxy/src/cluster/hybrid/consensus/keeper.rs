@@ -15,6 +15,8 @@ use super::{Consensus, Types};
 
 /// The leader sends a heartbeat once in this many ticks.
 const HEARTBEAT_TICKS: u64 = 3;
+/// After this many ticks without a call from a leader, a voter fetches entries by itself.
+const UNREACHED_TICKS: u64 = 40;
 /// How often a snapshot is taken. The log is purged up to the one before the last.
 const SNAPSHOT_INTERVAL: Duration = Duration::from_secs(2);
 /// A node within this many Raft entries of the leader may become a voter, or the next leader.
@@ -24,7 +26,7 @@ const CAUGHT_UP: u64 = 64;
 impl Consensus {
     /// `is_heard` says whether a node's process still answers at all.
     pub async fn keep_time(&self, is_heard: impl Fn(NodeId) -> bool) -> Infallible {
-        let (mut timer, mut ticks) = (ElectionTimer::default(), 0);
+        let (mut timer, mut ticks) = (ElectionTimer::default(), 0u64);
         let mut known = self.raft.server_metrics().borrow_watched().vote.leader_id;
         loop {
             sleep(ElectionTimer::TICK).await;
@@ -33,18 +35,23 @@ impl Consensus {
             if std::mem::replace(&mut known, now.vote.leader_id) != known {
                 timer.new_term();
             }
-            if self.heard.swap(false, Ordering::Relaxed) || now.state.is_leader() {
+            if self.silent_ticks.fetch_add(1, Ordering::Relaxed) == 0 || now.state.is_leader() {
                 timer.heard_leader();
             }
             let leader = known.node_id;
             let ahead = now.membership_config.voter_ids().filter(|&seat| seat < self.seat());
             let rank = ahead.filter(|&seat| seat != leader && is_heard(seat.node())).count();
-            if now.state.is_leader() && ticks % HEARTBEAT_TICKS == 0 {
+            if now.state.is_leader() && ticks.is_multiple_of(HEARTBEAT_TICKS) {
                 let _ = self.raft.trigger().heartbeat().await;
             } else if timer.tick(rank as u32, !is_heard(leader.node())) {
                 let _ = self.raft.trigger().elect(true).await;
             }
         }
+    }
+
+    /// Whether no leader's Raft calls have reached this voter for a while.
+    pub fn is_unreached(&self) -> bool {
+        self.silent_ticks.load(Ordering::Relaxed) > UNREACHED_TICKS
     }
 
     /// Keeps the Raft log to a few seconds of entries. A voter that is further behind fetches

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -74,8 +74,8 @@ pub(super) struct Consensus {
     raft: Raft,
     store: Store,
     log: CertifiedLog,
-    /// A leader has spoken since the keeper's last tick.
-    heard: AtomicBool,
+    /// The keeper's ticks since a leader last spoke.
+    silent_ticks: AtomicU64,
 }
 
 impl Consensus {
@@ -98,7 +98,7 @@ impl Consensus {
         let config = Arc::new(config.validate().map_err(io::Error::other)?);
         let machine = Machine::new(store.clone(), log.clone()).await?;
         let raft = Raft::new(store.seat(), config, Network(shared), store.clone(), machine).await;
-        Ok(Self { raft: raft.map_err(io::Error::other)?, store, log, heard: false.into() })
+        Ok(Self { raft: raft.map_err(io::Error::other)?, store, log, silent_ticks: 1.into() })
     }
 
     pub fn seat(&self) -> Seat {

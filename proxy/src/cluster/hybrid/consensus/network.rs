@@ -181,7 +181,7 @@ impl Consensus {
     /// On arrival, so that this voter's own slow disk does not look like a silent leader.
     fn note_leader(&self, vote: Vote) {
         if vote >= self.raft.server_metrics().borrow_watched().vote {
-            self.heard.store(true, Ordering::Relaxed);
+            self.silent_ticks.store(0, Ordering::Relaxed);
         }
     }
 }
