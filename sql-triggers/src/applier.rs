@@ -26,6 +26,9 @@ const INTERRUPTIONS: [SqlState; 4] = [
     SqlState::QUERY_CANCELED,
 ];
 
+/// After this many of those in a row, a check is suspected of raising them.
+const MAX_INTERRUPTIONS: u32 = 3;
+
 /// A certified writeset.
 pub trait Change: Sync {
     fn position(&self) -> Position;
@@ -82,6 +85,7 @@ impl Applier {
     pub async fn apply(&mut self, mut run: &[impl Change]) -> Result<Applied> {
         let mut applied = Applied::default();
         let mut lenient = false;
+        let mut interruptions = 0;
         while let Some(first) = run.first() {
             let cause = match self.commit_some(run, lenient).await {
                 Ok(committed) => {
@@ -90,7 +94,7 @@ impl Applier {
                     if committed.changed_schema {
                         self.builds.launch().await?;
                     }
-                    lenient = false;
+                    (lenient, interruptions) = (false, 0);
                     continue;
                 }
                 Err(error) if error.is_transient() => return Err(error),
@@ -98,8 +102,12 @@ impl Applier {
                 Err(error) => return Err(error),
             };
             self.db.batch_execute("ROLLBACK; RESET ALL").await?;
-            if cause.code().is_some_and(|code| INTERRUPTIONS.contains(code))
-                || self.builds.awaited(&cause, &self.pids).await?
+            if cause.code().is_some_and(|code| INTERRUPTIONS.contains(code)) {
+                interruptions += 1;
+                lenient |= interruptions >= MAX_INTERRUPTIONS;
+                continue;
+            }
+            if self.builds.awaited(&cause, &self.pids).await?
                 || (lenient && self.builds.abandoned(&cause, &self.pids).await?)
             {
                 continue;

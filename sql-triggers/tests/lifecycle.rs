@@ -98,7 +98,16 @@ async fn each_mistake_gets_its_cause_and_remedy() {
     says(setup(&plain, &node, false).await.err(), "not a superuser");
     says(setup(&db, &node, false).await.err(), "rename it");
 
-    client.batch_execute("DROP SCHEMA chorus").await.unwrap();
+    client.batch_execute("DROP SCHEMA chorus; CREATE TYPE side AS ENUM ()").await.unwrap();
+    for (table, remedy) in [
+        ("t (s side) PARTITION BY HASH (s)", "Partition the table by list"),
+        ("t AS SELECT ev_action FROM pg_rewrite LIMIT 1", "Store such values as text"),
+    ] {
+        client.batch_execute(&format!("CREATE TABLE {table}")).await.unwrap();
+        let error = setup(&db, &node, false).await.unwrap_err().to_string();
+        assert!(error.contains("public.t") && error.contains(remedy), "{error}");
+        client.batch_execute("DROP TABLE t").await.unwrap();
+    }
     setup(&db, &node, false).await.unwrap();
     says(setup(&db, &identity(2), false).await.err(), "set up as node 1 of cluster test");
     says(recover(&db, &identity(2)).await.err(), "set up as node 1 of cluster test");

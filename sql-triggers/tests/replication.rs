@@ -77,6 +77,10 @@ async fn every_kind_of_write_arrives() {
         CREATE TABLE made (id int GENERATED ALWAYS AS IDENTITY, gone int, a int,
             twice int GENERATED ALWAYS AS (a * 2) STORED);
         ALTER TABLE made DROP gone;
+        DO $$BEGIN EXECUTE 'ALTER TABLE made ADD half int GENERATED ALWAYS AS (a / 2) ' ||
+            CASE WHEN current_setting('server_version_num')::int < 180000
+                THEN 'STORED' ELSE 'VIRTUAL' END;
+        END$$;
         CREATE TABLE ticket (id int GENERATED ALWAYS AS IDENTITY (START 5) PRIMARY KEY);
         CREATE TABLE part (id int PRIMARY KEY, v text) PARTITION BY RANGE (id);
         CREATE TABLE low PARTITION OF part FOR VALUES FROM (0) TO (10);
@@ -167,6 +171,11 @@ async fn rows_that_passed_at_their_origin_never_stop_the_applier() {
         GRANT USAGE ON SCHEMA lib TO PUBLIC;
         CREATE DOMAIN gated AS int CHECK (current_setting('shop.open', true) IS NOT NULL);
         CREATE TABLE gate (id int PRIMARY KEY CHECK (current_setting('shop.open') = 'y'), g gated[]);
+        CREATE FUNCTION busy() RETURNS bool STABLE LANGUAGE plpgsql AS $$BEGIN
+            IF current_setting('shop.open', true) IS NULL THEN RAISE lock_not_available; END IF;
+            RETURN true;
+        END$$;
+        CREATE TABLE door (CHECK (busy()));
         CREATE DOMAIN even AS int; CREATE TABLE legacy (n even); INSERT INTO legacy VALUES (1);
         ALTER DOMAIN even ADD CHECK (VALUE % 2 = 0) NOT VALID;
         CREATE FUNCTION lib.step() RETURNS int IMMUTABLE LANGUAGE sql RETURN 1;
@@ -186,6 +195,7 @@ async fn rows_that_passed_at_their_origin_never_stop_the_applier() {
         &[
             "SET shop.open = 'y'; INSERT INTO gate VALUES (1, '{2}')",
             "DELETE FROM gate; DELETE FROM legacy",
+            "SET shop.open = 'y'; INSERT INTO door DEFAULT VALUES",
             "SET search_path = lib, public; INSERT INTO pathed VALUES (1)",
             "SET search_path = lib; UPDATE public.pathed SET n = 2; RESET search_path",
             "INSERT INTO forced VALUES (1), (2); INSERT INTO vault.shut VALUES (1), (2)",
@@ -321,8 +331,8 @@ async fn runs_of_random_transactions_merge_into_the_same_state() {
 }
 
 fn random_write(random: &mut StdRng) -> String {
-    let table = ["keyed", "partial", "bare", "apart"].choose(random).unwrap();
-    let [x, y] = [(); 2].map(|()| ["a", "b", "c"].choose(random).unwrap());
+    let table = ["keyed", "partial", "bare", "apart"].choose(random).expect("a choice");
+    let [x, y] = [(); 2].map(|()| ["a", "b", "c"].choose(random).expect("a choice"));
     let [l, m, n] = [(); 3].map(|()| random.random_range(0..6));
     match random.random_range(0..10) {
         0..3 => format!("INSERT INTO {table} VALUES ({l}, {m}, {n})"),

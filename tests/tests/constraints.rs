@@ -73,8 +73,8 @@ async fn commits(db: &Db) -> bool {
 
 #[tokio::test]
 async fn of_two_writes_that_cannot_both_stand_one_commits() {
-    let cluster = Cluster::start().await;
-    let dbs = [cluster.connect(1).await, cluster.connect(2).await];
+    let cluster = Cluster::start_with(&["--nodes", "2"]).await;
+    let dbs = [cluster.connect(0).await, cluster.connect(1).await];
     // Who commits first, with time for that to reach the other node. With `None`, both ask at once.
     let orders = [Some(0), Some(1), None];
     let rounds = || RACES.iter().flat_map(|race| orders.map(|first| (race, first))).enumerate();

@@ -20,7 +20,7 @@ async fn everywhere(cluster: &Cluster, sql: &str) -> String {
 
 #[tokio::test]
 async fn an_ordinary_role_stays_ordinary() {
-    let cluster = Cluster::start().await;
+    let cluster = Cluster::start_with(&["--nodes", "2"]).await;
     an_owner_cannot_bypass_capture(&cluster).await;
     a_writeset_cannot_be_forged(&cluster).await;
     owners_code_gains_nothing_in_the_applier(&cluster).await;
@@ -46,7 +46,7 @@ async fn an_owner_cannot_bypass_capture(cluster: &Cluster) {
     ];
     for attempt in attempts {
         if let Err(error) = db.try_rows(attempt).await {
-            assert!(matches!(error.code().unwrap().code(), "0A000" | "42501"), "{error:?}");
+            assert!(matches!(error.code().expect(attempt).code(), "0A000" | "42501"), "{error:?}");
         }
         db.run("INSERT INTO t VALUES (1)").await;
     }

@@ -112,12 +112,47 @@ BEGIN
 END
 $body$;
 
+-- Refuses a table whose rows another node could not store as they are stored here.
+CREATE FUNCTION chorus.require_replicable(rel regclass) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    culprit regtype;
+BEGIN
+    SELECT (type).oid INTO culprit FROM chorus.table_types(rel)
+    WHERE (type).typnamespace = 'pg_catalog'::regnamespace
+        AND (type).typname ~ '^(pg_(node_tree|ndistinct|dependencies|mcv_list|brin_.*)|gtsvector)$';
+    IF FOUND THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format('pgchorus cannot replicate table %s: type %s has no input from text',
+                             rel, culprit),
+            HINT = 'Store such values as text.';
+    END IF;
+
+    SELECT keyed INTO culprit
+    FROM pg_partitioned_table
+    CROSS JOIN unnest(partattrs::int2[], partclass::oid[]) key (number, class)
+    JOIN pg_opclass c ON c.oid = class AND c.opcnamespace = 'pg_catalog'::regnamespace
+    LEFT JOIN pg_attribute ON attrelid = rel AND attnum = number
+    CROSS JOIN coalesce(atttypid, opcintype) keyed
+    WHERE partrelid = rel AND partstrat = 'h' AND EXISTS (
+        SELECT FROM chorus.types_within(keyed)
+        WHERE (type).typtype = 'e' OR (type).typname = 'anyenum' OR chorus.is_reference(type));
+    IF FOUND THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format('pgchorus cannot replicate table %s: type %s hashes differently '
+                             'on each server', rel, culprit),
+            HINT = 'Partition the table by list, or by another column.';
+    END IF;
+END
+$$;
+
 CREATE FUNCTION chorus.watch_one(target chorus.replicated) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
     known chorus.tables;
     fresh chorus.tables;
 BEGIN
+    PERFORM chorus.require_replicable(target.rel);
     SELECT * INTO known FROM chorus.tables WHERE rel = target.rel;
     SELECT target.rel, chorus.table_space(target.rel), known.triggers,
            chorus.links_digest(target.rel), count(*) > 0,

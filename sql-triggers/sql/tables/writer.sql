@@ -33,9 +33,12 @@ DECLARE
         FROM pg_attribute
         WHERE attrelid = rel AND attnum > 0 AND NOT attisdropped AND attgenerated = '');
     listed CONSTANT text := format('pg_catalog.unnest(%s) t', sought);
-    narrowing CONSTANT text := (
-        SELECT format('(t.%1$s::%2$s = ANY (ARRAY(SELECT t.%1$s::%2$s FROM %3$s)) OR t.%1$s IS NULL) AND',
-                      c.definition, format_type(o.oprleft, -1), listed)
+    searches CONSTANT text[] := (
+        SELECT ARRAY[
+            format('t.%1$s::%2$s = ANY (ARRAY(SELECT t.%1$s::%2$s FROM %3$s))',
+                   c.definition, format_type(o.oprleft, -1), listed),
+            format('t.%1$s IS NULL AND EXISTS (SELECT FROM %2$s WHERE t.%1$s IS NULL)',
+                   c.definition, listed)]
         FROM pg_index i
         JOIN pg_class ON pg_class.oid = i.indexrelid
         JOIN pg_am ON pg_am.oid = relam AND amname = 'btree'
@@ -47,21 +50,24 @@ DECLARE
             AND o.oprnamespace = 'pg_catalog'::regnamespace
         ORDER BY i.indisunique DESC, a.attnotnull DESC, a.attnum
         LIMIT 1);
+    stored CONSTANT text := (
+        SELECT string_agg(format(
+            'SELECT %1$s, t.ctid, NULL::bigint FROM ONLY %2$s t
+             WHERE %3$s AND (%1$s IN (SELECT %1$s FROM %4$s)) IS TRUE',
+            image, chorus.table_space(rel), search, listed), ' UNION ALL ')
+        FROM unnest(coalesce(searches, '{true}')) search);
 BEGIN
     -- Equal rows are dealt out, one to each request.
     RETURN format($$ARRAY(
         SELECT dealt.place FROM (
             SELECT pg_catalog.array_agg(s.place) FILTER (WHERE s.place IS NOT NULL) AS stored,
                    pg_catalog.array_agg(s.number) FILTER (WHERE s.number IS NOT NULL) AS requests
-            FROM (
-                SELECT %1$s AS image, t.ctid AS place, NULL::bigint AS number FROM ONLY %2$s t
-                WHERE %3$s (%1$s IN (SELECT %1$s FROM %4$s)) IS TRUE
-                UNION ALL
-                SELECT %1$s, NULL, pg_catalog.row_number() OVER () FROM %4$s
-            ) s GROUP BY s.image
+            FROM (%s UNION ALL SELECT %s, NULL, pg_catalog.row_number() OVER () FROM %s)
+                s (image, place, number)
+            GROUP BY s.image
         ) alike, ROWS FROM (pg_catalog.unnest(alike.stored[1:pg_catalog.cardinality(alike.requests)]),
                             pg_catalog.unnest(alike.requests)) dealt (place, number)
-        ORDER BY dealt.number)$$, image, chorus.table_space(rel), narrowing, listed);
+        ORDER BY dealt.number)$$, stored, image, listed);
 END
 $body$;
 
@@ -158,7 +164,7 @@ BEGIN
         chorus.assignments_sql(rel, '(given[i + ahead])', true),
         chorus.assignments_sql(rel, '(given[i + ahead])', false),
         coalesce(chorus.same_key_sql(identity, '(given[i])'),
-                 format('t.ctid = ANY (%s)', chorus.find_by_text_sql(rel, 'given[i:i]'))),
+                 format('t.ctid = ANY (%s)', chorus.find_by_text_sql(rel, 'ARRAY[given[i]]'))),
         stored.columns, stored.fields);
 END
 $body$;
