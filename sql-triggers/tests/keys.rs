@@ -106,6 +106,7 @@ async fn unique_indexes_and_exclusion_constraints() {
         CREATE TABLE u (id int PRIMARY KEY, a int, b int, name text, live bool, n int,
             late int UNIQUE DEFERRABLE, UNIQUE (a, b) INCLUDE (n));
         CREATE UNIQUE INDEX ON u (upper(name)) WHERE live;
+        CREATE UNIQUE INDEX ON u (upper(name)) WHERE NOT live;
         INSERT INTO u (id, late, name, live) VALUES (8, 8, 'old', false), (9, 9, 'older', true);
         CREATE TABLE once (a int UNIQUE NULLS NOT DISTINCT);
         CREATE TABLE padded (a text); CREATE UNIQUE INDEX ON padded (a bpchar_ops);

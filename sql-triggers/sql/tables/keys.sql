@@ -199,7 +199,7 @@ BEGIN
 
     -- The space is named by definition, as indexes' names may differ between nodes for a while.
     SELECT concat_ws(' ', 'index', chorus.table_space(index.indrelid),
-                     string_agg(coalesce(chorus.quoted(c.name), '()'), ',' ORDER BY c.place)),
+                     string_agg(c.definition, ',' ORDER BY c.place), predicate),
            chorus.hash_sql(array_agg(f.field ORDER BY c.place), ARRAY[
                '(' || predicate || ')',
                CASE WHEN NOT index.indnullsnotdistinct THEN
