@@ -24,7 +24,7 @@ async fn values_keep_their_exact_form_whatever_the_writers_settings() {
         CREATE TYPE parcel AS (size size, sent timestamptz, weight float4);
         CREATE DOMAIN short AS varchar(4) NOT NULL;
         CREATE TABLE plain (id int PRIMARY KEY, ratio float8, raw bytea, day date, span interval);
-        CREATE TABLE rare (id int PRIMARY KEY, doc json, grid int[], page xml, price money,
+        CREATE TABLE rare (id int PRIMARY KEY, doc json, grid int[], area polygon, price money,
             parcels parcel[], code short DEFAULT '', pad char(3), bits bit(3), rel regclass,
             period tstzrange, note text);
         CREATE FUNCTION lie(rare) RETURNS text LANGUAGE sql RETURN 'lie';
@@ -51,7 +51,7 @@ y" ((new + op)) WHERE "%1$s ü" <> '\';
             &format!("{hostile} UPDATE plain SET ratio = ratio * pi()"),
             &format!(
                 r#"{hostile} INSERT INTO rare VALUES (1, '{{"k": 1,"k":null}}', '[2:3]={{1,NULL}}',
-                    'a<b/>', 1.5, ARRAY[('l', now(), 0.1)::parcel, NULL], 'ab', 'x', '101', 'plain',
+                    '(0,0.1),(1e-20,1),(2,2)', 1.5, ARRAY[('l', now(), 0.1)::parcel, NULL], 'ab', 'x', '101', 'plain',
                     tstzrange(now(), NULL), chr(92) || chr(34) || chr(10) || chr(8364) || 'NULL')"#
             ),
             "UPDATE rare SET note = repeat(md5(note), 100000)",
