@@ -84,6 +84,7 @@ fn golden() -> Vec<(Message, &'static str)> {
         (refuse(Refusal::Forked { at: at(5) }), "02 06 05"),
         (refuse(Refusal::Purged { follower: at(5), base: at(6) }), "02 07 0506"),
         (Message::Heartbeat { flushed: at(5) }, "03 05"),
+        (Message::Errand { data: "ab".into(), is_last: true }, "09 026162 01"),
         (
             submit(vec![KEY], Payload::Inline(vec![Bytes::from("ab")])),
             "04 020304 0506 01 0901080201 00 01026162",

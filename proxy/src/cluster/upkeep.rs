@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-use protocols::{Key, Position, Tip};
+use protocols::{Key, NodeId, Position, Tip};
 use tokio::sync::mpsc;
 
 use super::{Cluster, ClusterError, Errand, Reservation, Shared, lock};
@@ -14,6 +14,7 @@ const WAITING_ERRANDS: usize = 32;
 
 pub(super) struct Upkeep {
     members: Mutex<Vec<Member>>,
+    leaving: Mutex<Vec<NodeId>>,
     arriving: mpsc::Sender<Errand>,
     errands: tokio::sync::Mutex<mpsc::Receiver<Errand>>,
     schema_holds: Arc<AtomicUsize>,
@@ -23,7 +24,12 @@ impl Upkeep {
     pub fn new(config: &Config) -> Self {
         let (arriving, errands) = mpsc::channel(WAITING_ERRANDS);
         let members = Mutex::new(config.nodes.clone());
-        Self { members, arriving, errands: errands.into(), schema_holds: Arc::default() }
+        let (leaving, schema_holds) = Default::default();
+        Self { members, leaving, arriving, errands: errands.into(), schema_holds }
+    }
+
+    pub fn is_leaving(&self, node: NodeId) -> bool {
+        lock(&self.leaving).contains(&node)
     }
 
     pub fn hand_over(&self, errand: Errand) {
@@ -49,8 +55,15 @@ impl Cluster {
     }
 
     /// Whoever is not among them is refused from now on, and no longer holds the log back.
-    pub fn set_members(&self, members: Vec<Member>) {
+    /// Those who are `leaving` stay members, but give up their votes.
+    pub fn set_members(&self, members: Vec<Member>, leaving: Vec<NodeId>) {
+        *lock(&self.shared().upkeep.leaving) = leaving;
         *lock(&self.shared().upkeep.members) = members;
+    }
+
+    /// Whether a node's vote may count, or `None` if this node cannot tell.
+    pub fn may_vote(&self, node: NodeId) -> Option<bool> {
+        self.0.hybrid.as_ref().map_or(Some(false), |hybrid| hybrid.may_vote(node))
     }
 
     /// The next call on the peer port that is not replication. Cancel-safe.

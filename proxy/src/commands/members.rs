@@ -2,8 +2,8 @@
 
 use super::failure::Failure;
 use super::say;
-use crate::config::{Config, Member};
-use crate::membership::{CallError, Caller, Condition, Denial, Report, Request, Roster};
+use crate::config::{Config, Member, Protocol};
+use crate::membership::{CallError, Caller, Condition, Denial, Report, Request, Roster, is_main};
 
 pub async fn remove(file: &Config, name: &str) -> Result<(), Failure> {
     let (config, mut reports) = match reachable(file).await {
@@ -15,12 +15,36 @@ pub async fn remove(file: &Config, name: &str) -> Result<(), Failure> {
     if let Ok(own) = caller.ask(&file.node, Request::Report(None)).await {
         reports.push((file.node.clone(), own));
     }
+    require_majority(&config, &reports, name)?;
     // A node stops when it learns that it was removed, and might not answer first.
     reports.sort_by_key(|(node, _)| node.name == name);
     let roster = change_roster(&config, &reports, Request::Remove(name.to_owned())).await?;
     let names: Vec<_> = roster.members.iter().map(|node| node.name.as_str()).collect();
     say(format!("{name} is removed. The members are {}.", names.join(", ")));
     Ok(())
+}
+
+/// Removing a live voter while another is down can leave a group that decides nothing, not even
+/// to remove that other.
+fn require_majority(
+    config: &Config,
+    reports: &[(Member, Report)],
+    name: &str,
+) -> Result<(), Failure> {
+    let Some((_, report)) = reports.first().filter(|_| config.protocol == Protocol::Hybrid) else {
+        return Ok(());
+    };
+    let voters = report.members.iter().filter(|node| node.name != name && is_main(node, config));
+    let (up, down): (Vec<_>, Vec<_>) =
+        voters.partition(|voter| reports.iter().any(|(node, _)| node.name == voter.name));
+    if down.is_empty() || up.len() > down.len() {
+        return Ok(());
+    }
+    let down: Vec<_> = down.iter().map(|node| node.name.as_str()).collect();
+    Err(Failure::Other(format!(
+        "without {name}, no majority of the voters would run; first bring back or remove {}",
+        down.join(", ")
+    )))
 }
 
 /// The other nodes that answer, and the configuration with those that the file does not list.

@@ -7,4 +7,4 @@ pub mod succession;
 
 pub use self::calls::{Answer, CallError, Caller, Condition, Denial, Opening, Report, Request};
 pub use self::notes::{Appointment, Notes};
-pub use self::roster::Roster;
+pub use self::roster::{Roster, is_main};

@@ -1,5 +1,6 @@
 //! The list of members, and the rules for changing it.
 
+use protocols::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::Appointment;
@@ -11,6 +12,8 @@ pub struct Roster {
     /// Counts the changes.
     pub edition: u64,
     pub members: Vec<Member>,
+    /// Members that are giving up their votes, on their way to being removed.
+    pub leaving: Vec<NodeId>,
     /// These names never return, because their certificates stay valid.
     pub removed: Vec<String>,
 }
@@ -18,7 +21,10 @@ pub struct Roster {
 impl Roster {
     pub fn read(config: &Config, stored: Option<&str>) -> Result<Self, sql_triggers::Error> {
         match stored {
-            None => Ok(Self { edition: 0, members: config.nodes.clone(), removed: Vec::new() }),
+            None => {
+                let (edition, leaving, removed) = Default::default();
+                Ok(Self { edition, members: config.nodes.clone(), leaving, removed })
+            }
             Some(json) => {
                 serde_json::from_str(json).map_err(|_| sql_triggers::Error::Malformed("roster"))
             }
@@ -81,10 +87,36 @@ impl Roster {
         Ok(true)
     }
 
-    /// Returns whether that is a change. `config` is the one in force.
-    pub fn remove(&mut self, name: &str, config: &Config) -> Result<bool, String> {
-        if self.has_removed(name) {
+    /// The first step in removing a voter. The others need its vote to do without it, so it must
+    /// stay a member until they have. Returns whether that is a change.
+    pub fn unseat(&mut self, name: &str, config: &Config) -> Result<bool, String> {
+        let Some(leaver) = self.leaver(name, config)? else { return Ok(false) };
+        let id = leaver.id;
+        if config.protocol == Protocol::Seq
+            || !is_main(leaver, config)
+            || self.leaving.contains(&id)
+        {
             return Ok(false);
+        }
+        self.leaving.push(id);
+        self.edition += 1;
+        Ok(true)
+    }
+
+    /// Returns whether that is a change.
+    pub fn remove(&mut self, name: &str, config: &Config) -> Result<bool, String> {
+        let Some(&Member { id, .. }) = self.leaver(name, config)? else { return Ok(false) };
+        self.members.retain(|member| member.id != id);
+        self.leaving.retain(|&leaving| leaving != id);
+        self.removed.push(name.to_owned());
+        self.edition += 1;
+        Ok(true)
+    }
+
+    /// The member of that name if it may go, or `None` if it has. `config` is the one in force.
+    fn leaver(&self, name: &str, config: &Config) -> Result<Option<&Member>, String> {
+        if self.has_removed(name) {
+            return Ok(None);
         }
         let Some(leaver) = self.members.iter().find(|member| member.name == name) else {
             let names: Vec<_> = self.members.iter().map(|member| member.name.as_str()).collect();
@@ -95,14 +127,15 @@ impl Roster {
                 "{name} is the sequencer; stop it and run `pgchorus promote` on another node first"
             ));
         }
-        let main = config.nodes.iter().find(|node| node.id == config.sequencer);
-        let is_main = |node: &Member| main.is_some_and(|main| main.site == node.site);
-        if !self.members.iter().any(|other| other != leaver && is_main(other)) {
+        let stays = |other: &&Member| *other != leaver && !self.leaving.contains(&other.id);
+        if !self.members.iter().filter(stays).any(|other| is_main(other, config)) {
             return Err(format!("{name} is the last node of the main site; join another first"));
         }
-        self.members.retain(|member| member.name != name);
-        self.removed.push(name.to_owned());
-        self.edition += 1;
-        Ok(true)
+        Ok(Some(leaver))
     }
+}
+
+/// Whether a node is in the sequencer's site, which under HYBRID is that of the voters.
+pub fn is_main(node: &Member, config: &Config) -> bool {
+    config.nodes.iter().any(|main| main.id == config.sequencer && main.site == node.site)
 }

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Node, NodeError, Term};
 use crate::cluster::{Channel, Errand, Outcome};
-use crate::config::Config;
+use crate::config::{Config, Member};
 use crate::copy;
 use crate::membership::{
     Answer, Appointment, CallError, Caller, Condition, Denial, Notes, Opening, Report, Request,
@@ -44,6 +44,7 @@ pub struct Desk {
 impl Desk {
     /// Returns when the node must start again.
     pub async fn run(self: &Arc<Self>) -> NodeError {
+        self.publish_roster();
         let ended = tokio::select! {
             () = self.answer_all() => Ok(()),
             ended = self.await_new_appointment() => ended,
@@ -113,9 +114,14 @@ impl Desk {
             let names: Vec<_> = roster.members.iter().map(|node| node.name.as_str()).collect();
             tracing::info!("the members are now {}", names.join(", "));
             self.roster.send_replace(roster);
-            self.node.cluster.set_members(self.config().nodes);
+            self.publish_roster();
         }
         Ok(())
+    }
+
+    fn publish_roster(&self) {
+        let leaving = self.roster.borrow().leaving.clone();
+        self.node.cluster.set_members(self.config().nodes, leaving);
     }
 
     async fn answer(self: Arc<Self>, mut errand: Errand) {
@@ -168,10 +174,7 @@ impl Desk {
                 Err(Denial::Never("a node can only ask for its own admission".to_owned()))
             }
             Request::Admit(node) => channel.during(self.change(|it| it.admit(&node))).await?,
-            Request::Remove(leaver) => {
-                let config = self.config();
-                channel.during(self.change(|it| it.remove(&leaver, &config))).await?
-            }
+            Request::Remove(leaver) => channel.during(self.remove(&leaver)).await?,
         };
         Ok(channel.send(&Answer::Ok(changed?)).await?)
     }
@@ -187,6 +190,24 @@ impl Desk {
             appointment: self.appointment.clone(),
             members: self.node.cluster.members(),
         })
+    }
+
+    async fn remove(&self, name: &str) -> Answer<Roster> {
+        let config = self.config();
+        let roster = self.change(|it| it.unseat(name, &config)).await?;
+        let is_voter = |it: &&Member| it.name == name && roster.leaving.contains(&it.id);
+        if let Some(voter) = roster.members.iter().find(is_voter) {
+            let unseated = async {
+                let far = || not_now("it is not a voter");
+                while self.node.cluster.may_vote(voter.id).ok_or_else(far)? {
+                    sleep(NOTES_INTERVAL).await;
+                }
+                Answer::Ok(())
+            };
+            let late = |_| not_now("the other voters have not taken over yet; try again");
+            timeout(CHANGE_TIMEOUT, unseated).await.map_err(late)??;
+        }
+        self.change(|it| it.remove(name, &config)).await
     }
 
     /// Commits an edit of the roster, unless it changes nothing. Returns the members.

@@ -46,6 +46,9 @@ async fn a_database_grows_into_a_cluster_and_shrinks(protocol: &str) {
 
     // A node that is away holds the log back until it is removed.
     n3.kill().await;
+    if protocol == "hybrid" {
+        assert_says(&command(n1, &["remove", "n2"]).await.failure(1), "bring back or remove n3");
+    }
     write_ballast(&n1.connect().await, 20).await;
     assert!(log_size(n1) > 16 << 20);
     assert_says(&command(&n2, &["remove", "n3"]).await.success(), "The members are n1, n2.");
@@ -54,7 +57,7 @@ async fn a_database_grows_into_a_cluster_and_shrinks(protocol: &str) {
     assert_says(&command(&n3, &["join", "--replace"]).await.failure(2), "was removed");
 
     // Its id can be used again, without drawing its sequences' values again.
-    let n4 = site.enroll("n4", &["--id", "3"]).await;
+    let n4 = site.enroll("far/n4", &["--id", "3"]).await;
     command(&n4, &["join"]).await.success();
     n4.start().await;
     n4.connect().await.run(ORDER).await;
@@ -67,6 +70,16 @@ async fn a_database_grows_into_a_cluster_and_shrinks(protocol: &str) {
     // The members outlive a restart, though no file lists them.
     n1.restart().await;
     assert_equal(&[n1, &n4]).await;
+
+    // The leader, whom every file names, can go too.
+    if protocol == "hybrid" {
+        let n5 = site.join("n5").await;
+        wait_for("two voters", async || n1.metric("voters").await == 2).await;
+        command(&n4, &["remove", "n1"]).await.success();
+        n1.wait_ended().await;
+        n5.restart().await;
+        assert_equal(&[&n4, &n5]).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

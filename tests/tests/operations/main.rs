@@ -37,7 +37,13 @@ fn log_files(node: &Node) -> Vec<PathBuf> {
 }
 
 fn log_size(node: &Node) -> u64 {
-    log_files(node).iter().filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+    folder_size(node, "log")
+}
+
+/// Zero if the data directory has no such folder.
+fn folder_size(node: &Node, folder: &str) -> u64 {
+    let files = fs::read_dir(data_dir(node).join(folder)).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
 }
 
 fn copies_taken(node: &Node) -> usize {

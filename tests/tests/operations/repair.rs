@@ -6,7 +6,8 @@ use futures_util::future::join_all;
 use pgchorus_tests::{Cluster, Node, wait_for};
 
 use crate::{
-    Writer, assert_halts, command, copies_taken, data_dir, log_files, log_size, write_ballast,
+    Writer, assert_halts, command, copies_taken, data_dir, folder_size, log_files, log_size,
+    write_ballast,
 };
 
 const HIT: &str = "UPDATE counters SET hits = hits + 1";
@@ -62,6 +63,7 @@ async fn a_returning_node_uses_the_log_or_else_a_copy(protocol: &str) {
     write_ballast(&db, 12).await;
     for node in [n1, n2] {
         wait_for("the log to be cut", async || log_size(node) < 3 << 20).await;
+        wait_for("Raft's to be cut", async || folder_size(node, "raft") < 6 << 20).await;
         let direct = node.connect_direct().await;
         let is_empty = "SELECT count(*) = 0 FROM chorus.captured";
         wait_for("captures to be cleared", async || direct.holds(is_empty).await).await;

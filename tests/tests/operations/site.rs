@@ -59,10 +59,11 @@ async fn host(scratch: &Scratch, args: &[&str], protocol: &str, name: &str) -> H
     command.arg(format!("--node={name}=127.0.0.1:{peer}"));
     command.args([format!("--listen=127.0.0.1:{port}"), format!("--http-listen=127.0.0.1:{http}")]);
     finish(&mut command).await.success();
+    let (site, name) = name.split_once('/').unwrap_or(("main", name));
     let folder = scratch.path().join(name);
     let node = json!({
         "name": name,
-        "site": "main",
+        "site": site,
         "dsn": format!("host=127.0.0.1 port={port} user=postgres dbname=app"),
         "backend_dsn": server.dsn("app"),
         "config": folder.join("pgchorus.toml"),

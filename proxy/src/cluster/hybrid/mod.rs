@@ -98,6 +98,12 @@ impl Hybrid {
         }
     }
 
+    /// Whether a node's vote may count. Only a voter can tell.
+    pub fn may_vote(&self, node: NodeId) -> Option<bool> {
+        let seated = self.voter.as_ref()?.consensus.seated();
+        Some(seated.is_none_or(|seats| seats.iter().any(|seat| seat.node() == node)))
+    }
+
     pub async fn shutdown(&self) {
         if let Some(voter) = &self.voter {
             voter.consensus.shutdown().await;

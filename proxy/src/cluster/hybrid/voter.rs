@@ -159,7 +159,8 @@ impl Voter {
     async fn keep_voters(&self, node: &Hybrid) -> Infallible {
         loop {
             sleep(ROUND).await;
-            let wanted: Vec<_> = node.voters().iter().map(|voter| voter.id).collect();
+            let mut wanted: Vec<_> = node.voters().iter().map(|voter| voter.id).collect();
+            wanted.retain(|&id| !node.shared().upkeep.is_leaving(id));
             let mut present = seats(&node.surroundings().voters);
             present.retain(|seat| wanted.contains(&seat.node()));
             self.consensus.adjust_seats(&wanted, &present).await;
