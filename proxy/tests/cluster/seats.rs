@@ -119,7 +119,7 @@ async fn the_voters_follow_the_list_of_members() {
     group.start(0, 0).await;
     assert_eq!(write(&group.node(0), 1, 0).await, committed(1));
 
-    group.node(0).set_members(lists[0].clone());
+    group.node(0).set_members(lists[0].clone(), Vec::new());
     for node in [1, 2] {
         group.start(node, 0).await;
         until(|| group.metrics(node).voter.get() == 1).await;
@@ -129,7 +129,7 @@ async fn the_voters_follow_the_list_of_members() {
 
     // Once the others are removed, the last voter commits alone.
     let last = group.leader(&[1, 2]).await;
-    group.node(last).set_members(vec![lists[last][last].clone()]);
+    group.node(last).set_members(vec![lists[last][last].clone()], Vec::new());
     until(|| group.metrics(last).voters.get() == 1).await;
     let error = soon(group.node(3 - last).failed()).await;
     assert!(matches!(error, ClusterError::Refused { refusal: Refusal::Membership { .. }, .. }));
