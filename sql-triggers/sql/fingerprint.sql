@@ -13,6 +13,9 @@ BEGIN
     RETURN QUERY
         SELECT (oid::regnamespace)::text FROM unnest(schemas) oid
         UNION ALL
+        -- A GRANT to a role that one server lacks could not be applied there.
+        SELECT 'role ' || rolname FROM pg_roles WHERE rolname !~ '^(pg_|chorus)'
+        UNION ALL
         SELECT (oid::regclass, relkind, pg_get_expr(relpartbound, oid), ARRAY(
             SELECT (attname, format_type(atttypid, atttypmod), attnotnull, attgenerated)
             FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped

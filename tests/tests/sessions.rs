@@ -289,3 +289,30 @@ async fn limits_refuse_by_name() {
     assert_eq!(error_code(&replies).as_deref(), Some("54000"));
     assert!(format!("{replies:?}").contains("max_message_size"), "{replies:?}");
 }
+
+#[tokio::test]
+async fn an_autocommit_write_that_a_schema_change_overtakes_runs_after_it() {
+    let stage = Stage::new().await;
+    let (db, elsewhere) = (stage.db().await, stage.cluster.connect(0).await);
+    let direct = stage.cluster.node(1).connect_direct().await;
+    elsewhere.run("CREATE TYPE mood AS ENUM ('0')").await;
+    stage.cluster.settle().await;
+    for round in 1..=2 {
+        direct.run("BEGIN; SELECT FROM t FOR UPDATE").await;
+        let sql = "UPDATE t SET v = v + 1";
+        let write = async {
+            if round == 1 { db.run(sql).await } else { _ = db.execute(sql, &[]).await.unwrap() }
+        };
+        let overtake = async {
+            stage.await_on_server("SELECT count(*) = 1 FROM pg_locks WHERE NOT granted").await;
+            elsewhere
+                .run(&format!("ALTER TYPE mood RENAME VALUE '{}' TO '{round}'", round - 1))
+                .await;
+            direct.run("ROLLBACK").await;
+        };
+        let conflicts = stage.cluster.node(1).metric("conflicts").await;
+        tokio::join!(write, overtake);
+        assert_eq!(stage.cluster.node(1).metric("conflicts").await, conflicts + 1);
+    }
+    stage.assert_rows(&["1|2", "2|2"]).await;
+}

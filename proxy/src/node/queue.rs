@@ -62,7 +62,7 @@ impl Queue<'_> {
             error = blockers::clear(self.node, self.term, &pids) => return Err(error.into()),
         };
         if applied.changed_schema {
-            self.term.schema_changed();
+            self.term.schema_changed(last);
         }
         self.node.note_applied(last);
         self.node.metrics.applied_writesets.inc_by(run.len() as u64);

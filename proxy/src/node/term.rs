@@ -1,8 +1,10 @@
 //! One stretch of service: from a recovery of the database until contact with it is lost.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use protocols::Position;
 use sql_triggers::{Admin, Builds, Secret};
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -24,6 +26,7 @@ pub struct Term {
     pub sessions: Registry,
     pub tickets: Tickets,
     vocabulary: watch::Sender<Arc<Vocabulary>>,
+    schema_changed_at: AtomicU64,
 }
 
 impl Term {
@@ -33,17 +36,31 @@ impl Term {
         builds: Builds,
     ) -> Result<Arc<Self>, NodeError> {
         let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
-        let (sessions, tickets) = Default::default();
-        Ok(Arc::new(Self { secret, admin, builds, sessions, tickets, vocabulary }))
+        let (sessions, tickets, schema_changed_at) = Default::default();
+        Ok(Arc::new(Self {
+            secret,
+            admin,
+            builds,
+            sessions,
+            tickets,
+            vocabulary,
+            schema_changed_at,
+        }))
     }
 
     pub fn vocabulary(&self) -> Arc<Vocabulary> {
         self.vocabulary.borrow().clone()
     }
 
-    pub fn schema_changed(&self) {
-        self.vocabulary
-            .send_modify(|current| *current = Arc::new(Vocabulary::outdated(current.edition + 1)));
+    /// To be called before `at` counts as applied.
+    pub fn schema_changed(&self, at: Position) {
+        self.schema_changed_at.fetch_max(at.raw(), Ordering::SeqCst);
+        self.vocabulary.send_modify(|current| *current = Arc::new(current.outdated()));
+    }
+
+    /// A position at or soon after this term's latest schema change.
+    pub fn schema_changed_at(&self) -> Position {
+        Position::from_raw(self.schema_changed_at.load(Ordering::SeqCst))
     }
 
     /// Reads the vocabulary again after each schema change. Returns only with an error.

@@ -1,5 +1,7 @@
 //! The functions and views of the database that decide whether a statement is a plain read.
 
+use std::sync::Arc;
+
 use sql_triggers::Names;
 
 use crate::sql::{self, Dialect, Kind, Known, Statement};
@@ -7,7 +9,7 @@ use crate::sql::{self, Dialect, Kind, Known, Statement};
 pub struct Vocabulary {
     /// Changes whenever a statement might be judged differently.
     pub edition: u64,
-    known: Known,
+    known: Arc<Known>,
     outdated: bool,
 }
 
@@ -18,12 +20,12 @@ impl Vocabulary {
             harmless_functions: bytes(names.harmless_functions),
             risky_relations: bytes(names.risky_relations),
         };
-        Self { edition, known, outdated: false }
+        Self { edition, known: Arc::new(known), outdated: false }
     }
 
     /// Stands in from a schema change until the catalog was read again.
-    pub(super) fn outdated(edition: u64) -> Self {
-        Self { edition, known: Known::default(), outdated: true }
+    pub(super) fn outdated(&self) -> Self {
+        Self { edition: self.edition + 1, known: self.known.clone(), outdated: true }
     }
 
     pub(super) fn is_outdated(&self) -> bool {
@@ -35,8 +37,8 @@ impl Vocabulary {
         if self.outdated {
             // Any name could now be a view that writes.
             for statement in &mut statements {
-                if matches!(statement.kind, Kind::Read | Kind::Write { .. }) {
-                    statement.kind = Kind::Write { opaque: true };
+                if statement.kind == Kind::Read {
+                    statement.kind = Kind::Write { opaque: false };
                 }
             }
         }

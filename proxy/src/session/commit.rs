@@ -4,7 +4,6 @@
 //! wrong here after that, the applier commits the writeset in the backend's place.
 
 use std::pin::pin;
-use std::time::Duration;
 
 use protocols::Position;
 use sql_triggers::calls;
@@ -18,9 +17,6 @@ use crate::cluster::Outcome;
 use crate::node::{Ticket, Turn};
 use crate::wire::frame::Frame;
 use crate::wire::messages::ServerError;
-
-/// How long a loser waits for the winner to be applied here, so that a retry can succeed.
-const WINNER_WAIT: Duration = Duration::from_millis(500);
 
 /// What asked for the commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +36,7 @@ impl Ending {
 /// A submitted transaction.
 struct Pending {
     ending: Ending,
+    changes_schema: bool,
     /// Its claim to commit by itself. `None` once it was rolled back for the applier to commit.
     ticket: Option<Ticket>,
     /// The rollback was forced on it.
@@ -104,8 +101,8 @@ impl Session {
 
     async fn replicate(&mut self, writeset: Writeset, ending: Ending) -> Flow {
         let _reservations = std::mem::take(&mut self.txn.reservations);
-        let changes_schema = writeset.changes_schema;
-        let mut pending = Pending { ending, ticket: None, gave_way: false };
+        let (begin, changes_schema) = (writeset.starts.begin, writeset.changes_schema);
+        let mut pending = Pending { ending, changes_schema, ticket: None, gave_way: false };
         self.shielded = true;
         let verdict = self.certify_and_commit(writeset, &mut pending).await;
         self.shielded = false;
@@ -116,12 +113,14 @@ impl Session {
         }
         self.end_transaction(self.txn.block);
         if let Err(error) = verdict {
+            let was_overtaken =
+                error == errors::conflict() && self.term.schema_changed_at() > begin;
+            if was_overtaken && ending == Ending::Implicit && self.try_repeat() {
+                return Ok(());
+            }
             return self.fail_commit(&error.frame(), ending).await;
         }
         self.node.metrics.commits.inc();
-        if changes_schema {
-            self.term.schema_changed();
-        }
         if pending.gave_way {
             self.client.send_now(&errors::committed_by_applier().frame());
         }
@@ -160,7 +159,8 @@ impl Session {
         self.withdraw(pending).await;
         if let Outcome::Conflict { winner } = outcome {
             node.metrics.conflicts.inc();
-            let _ = timeout(WINNER_WAIT, node.has_applied(winner)).await;
+            // Until the winner is applied here, a retry would lose again.
+            let _ = timeout(node.config.limits.commit_timeout, node.has_applied(winner)).await;
         }
         Err(error)
     }
@@ -224,6 +224,9 @@ impl Session {
         self.call(&calls::mark(&self.term.secret, position), Route::Silent);
         let sent = self.send_commit(pending.ending, Route::Silent).await;
         self.replies.rows.clear();
+        if pending.changes_schema {
+            self.term.schema_changed(position);
+        }
         if sent.is_ok() && self.replies.error.take().is_none() {
             pending.ticket = None;
             self.node.note_applied(position);

@@ -55,9 +55,7 @@ impl Session {
         let text = &*prepared.text;
         let refusal = self.names.refusal(&prepared.kind, text, self.client.dialect());
         let kind = refusal.as_ref().unwrap_or(&prepared.kind);
-        if *kind != Kind::Read {
-            self.rerun.give_up();
-        }
+        self.rerun.note(kind);
         if !self.may_run(kind).await? {
             return Ok(());
         }

@@ -83,7 +83,7 @@ impl Session {
         }
         match route {
             Route::Silent => _ = self.replies.error.get_or_insert(error.without_context()),
-            _ if self.rerun.covers(error) && self.client.retract() => self.rerun.trigger(),
+            _ if self.rerun.covers(error) && self.try_repeat() => {}
             Route::Client { offset } => self.report(&error.shifted(offset), Failure::Clients),
             Route::Deputy { .. } => self.report(&as_at_commit(error), Failure::Ours),
         }

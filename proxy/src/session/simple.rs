@@ -33,6 +33,7 @@ impl Session {
             if let Some(refusal) = self.names.refusal(kind, statement, self.client.dialect()) {
                 *kind = refusal;
             }
+            self.rerun.note(kind);
         }
         self.run_pieces(text, &statements).await?;
         self.finish_query().await
@@ -43,6 +44,7 @@ impl Session {
             return Ok(());
         }
         let kind = Kind::Write { opaque: true };
+        self.rerun.note(&kind);
         if self.may_run(&kind).await? {
             self.txn.note(&kind);
             self.open_hidden_block();
@@ -55,7 +57,9 @@ impl Session {
     /// Settles extended-protocol messages that had no Sync. If one failed, this message is skipped.
     async fn leave_batch(&mut self) -> Flow<bool> {
         if self.replies.unsynced {
-            self.rerun.give_up();
+            if !self.rerun.is_at_first_frame() {
+                self.rerun.give_up();
+            }
             self.settle().await?;
         }
         Ok(self.failure.is_none())
