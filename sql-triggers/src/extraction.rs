@@ -17,6 +17,10 @@ const WINDOW: usize = 512 << 10;
 /// Every row write depends on the names in the schema, whose space this is.
 const SCHEMA: &[u8] = b"schema";
 
+/// With a table's name, the space that a schema change claims if it can spoil that table's rows
+/// without locking it, as renaming an enum value does.
+const DEFINITION: &[u8] = b"definition ";
+
 /// A transaction's writeset.
 #[derive(Debug)]
 pub struct Extracted {
@@ -35,6 +39,7 @@ pub struct Extraction {
     open: Vec<u8>,
     full: VecDeque<Bytes>,
     wrote_rows: bool,
+    last_table: Option<Space>,
     changes_schema: bool,
     seen: Option<Position>,
 }
@@ -49,6 +54,9 @@ impl Extraction {
         match Captured::decode(value).ok_or(Error::Malformed("captured entry"))? {
             Captured::Row { table, path, change, mut claims } => {
                 let space = Space::named(table);
+                if self.last_table.replace(space) != Some(space) {
+                    self.rely_on_definition(table);
+                }
                 while !claims.is_empty() {
                     self.keys.insert(claim(&mut claims, space).ok_or(Error::Malformed("key"))?);
                 }
@@ -60,6 +68,7 @@ impl Extraction {
             }
             Captured::Truncate { table } => {
                 self.claim_space(table, Mode::Exclusive, Since::Commit);
+                self.rely_on_definition(table);
                 self.keys.insert(crate::copy::disturbance());
                 self.wrote_rows = true;
                 self.cut()?;
@@ -96,6 +105,10 @@ impl Extraction {
         }
         let (keys, chunks) = (self.keys.into_keys(), self.full.into());
         Ok(Some(Extracted { keys, chunks, changes_schema: self.changes_schema, seen }))
+    }
+
+    fn rely_on_definition(&mut self, table: &[u8]) {
+        self.claim_space(&[DEFINITION, table].concat(), Mode::Read, Since::Begin);
     }
 
     fn claim_space(&mut self, name: &[u8], mode: Mode, since: Since) {

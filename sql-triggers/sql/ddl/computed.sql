@@ -166,7 +166,7 @@ BEGIN
     IF c.relispopulated THEN
         -- This only writes rows, so a long refresh need not keep others from changing the schema.
         PERFORM chorus.record_key(chorus.table_space(view_oid), 'exclusive', 'begin');
-        PERFORM chorus.record_key('schema', 'read', 'begin');
+        PERFORM chorus.record_key('definition ' || chorus.table_space(view_oid), 'read', 'begin');
         -- Only a refresh that is not concurrent writes the view's own catalog row.
         PERFORM chorus.ship_view_rows(view_oid,
             (SELECT NOT chorus.wrote(frame, xmin, cmin) FROM pg_class WHERE oid = view_oid),

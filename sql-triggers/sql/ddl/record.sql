@@ -173,6 +173,45 @@ BEGIN
 END
 $$;
 
+-- The relations with a column of regclass or its kin, or of a domain or array over one.
+CREATE FUNCTION chorus.relations_with_references() RETURNS oid[]
+LANGUAGE sql STABLE
+RETURN ARRAY(
+    WITH RECURSIVE kin (type) AS (
+        SELECT t.oid FROM pg_type AS t
+        WHERE t.typnamespace = 'pg_catalog'::regnamespace AND t.typname LIKE 'reg%'
+        UNION
+        SELECT t.oid FROM kin JOIN pg_type AS t ON type = greatest(t.typelem, t.typbasetype)
+    )
+    SELECT attrelid FROM pg_attribute WHERE attrelid >= 16384 AND atttypid IN (TABLE kin));
+
+-- Defeats those who are writing rows that the statement could spoil although it has not locked
+-- their tables. Writers of other tables go on.
+CREATE FUNCTION chorus.claim_definitions(frame chorus.ddl_frame, tables oid[], wide boolean)
+RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    renames boolean := frame.sql ~* '\m(rename|schema)\M';
+    spoiled oid[] := '{}';
+BEGIN
+    IF wide THEN
+        -- What a function's body uses is recorded nowhere.
+        spoiled := chorus.dependent_relations()
+            || ARRAY(SELECT rel FROM chorus.tables WHERE runs_code);
+    ELSIF frame.tag = 'ALTER INDEX' AND renames THEN
+        -- An index's keys go by its name.
+        spoiled := tables;
+    END IF;
+    IF frame.dropped <> '[]' OR renames AND frame.tag LIKE 'ALTER %' THEN
+        -- Values of regclass and its kin travel as names.
+        spoiled := spoiled || chorus.relations_with_references();
+    END IF;
+    PERFORM chorus.record_key('definition ' || space, 'exclusive', 'never')
+    FROM chorus.known_relation
+    WHERE relid = ANY (spoiled);
+END
+$$;
+
 -- The statement as other nodes must run it, or NULL if it leaves them nothing to do.
 CREATE FUNCTION chorus.text_to_replay(frame chorus.ddl_frame, tables oid[]) RETURNS text
 LANGUAGE plpgsql AS $$
@@ -266,13 +305,7 @@ BEGIN
     END IF;
 
     PERFORM chorus.claim_locked_tables();
-    IF wide THEN
-        PERFORM chorus.record_key('schema', 'exclusive', 'never');
-    END IF;
-    -- Renaming an index locks out no writer, but gives its keys another name.
-    PERFORM chorus.record_key(space, 'exclusive', 'never')
-    FROM chorus.known_relation
-    WHERE relid = ANY (tables) AND frame.tag = 'ALTER INDEX' AND sql ~* '\mrename\M';
+    PERFORM chorus.claim_definitions(frame, tables, wide);
     -- Shipped rows come from the transaction's snapshot, which may be older than its locks.
     PERFORM chorus.record_key(space, 'exclusive', 'begin')
     FROM chorus.known_relation

@@ -97,7 +97,13 @@ BEGIN
     END IF;
     SELECT relation INTO catalog FROM pg_locks
     WHERE pid = pg_backend_pid() AND relation = ANY (written) AND mode = 'RowExclusiveLock';
-    IF FOUND THEN
+    IF NOT FOUND THEN
+        RETURN;
+    END IF;
+    -- RESET ALL forgets the setting above, but not a recorded schema change.
+    IF NOT EXISTS (
+        SELECT FROM chorus.captured WHERE xid = pg_current_xact_id() AND substr(entry, 1, 1) = 'S')
+    THEN
         RAISE feature_not_supported USING
             MESSAGE = format('pgchorus cannot replicate a direct write to %s', catalog),
             HINT = 'Use the DDL statement that makes this change.';

@@ -3,7 +3,17 @@
 use pgchorus_tests::Cluster;
 
 /// A setup, a transaction left open on one node, and what another node commits meanwhile.
-const LOSERS: [[&str; 3]; 10] = [
+const LOSERS: [[&str; 3]; 12] = [
+    [
+        "CREATE TABLE t (r regclass); CREATE TABLE u ()",
+        "INSERT INTO t VALUES ('u')",
+        "DROP TABLE u",
+    ],
+    [
+        "CREATE TABLE t (n int UNIQUE)",
+        "INSERT INTO t VALUES (0)",
+        "ALTER INDEX t_n_key RENAME TO k",
+    ],
     ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)", "ALTER TABLE t ADD CHECK (n > 0)"],
     ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)", "ALTER TABLE t RENAME TO u"],
     ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)", "DROP TABLE t"],
@@ -46,7 +56,12 @@ const LOSERS: [[&str; 3]; 10] = [
 ];
 
 /// The same, but both commit.
-const BYSTANDERS: [[&str; 3]; 4] = [
+const BYSTANDERS: [[&str; 3]; 5] = [
+    [
+        "CREATE TYPE e AS ENUM ('a'); CREATE TABLE t (n int)",
+        "INSERT INTO t VALUES (0)",
+        "ALTER TYPE e RENAME VALUE 'a' TO 'b'; CREATE SCHEMA brief; DROP SCHEMA brief",
+    ],
     ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)", "CREATE TABLE u (); DROP TABLE u"],
     ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)", "GRANT ALL ON t TO PUBLIC"],
     [
