@@ -84,9 +84,13 @@ RETURN (
     SELECT coalesce(string_agg(
         concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
             'COLLATE ' || nullif(nullif(attcollation, typcollation), 0)::regcollation,
-            CASE WHEN attnotnull THEN 'NOT NULL' END),
+            -- From version 18 on NOT NULL is a named constraint, and LIKE keeps the name.
+            'CONSTRAINT ' || quote_ident(conname),
+            CASE WHEN attnotnull THEN 'NOT NULL' END,
+            CASE WHEN connoinherit THEN 'NO INHERIT' END),
         ', ' ORDER BY attnum), '')
     FROM pg_attribute JOIN pg_type ON pg_type.oid = atttypid
+    LEFT JOIN pg_constraint ON (conrelid, contype, conkey[1]) = (attrelid, 'n', attnum)
     WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped
 );
 
