@@ -87,6 +87,13 @@ impl Client {
         pairs.find(|pair| pair.0 == name).map(|pair| pair.1)
     }
 
+    /// The server's major version.
+    pub fn server_version(&self) -> u32 {
+        let version = self.setting(b"server_version").unwrap_or_default();
+        let major = version.split(|byte| !byte.is_ascii_digit()).next().unwrap_or_default();
+        String::from_utf8_lossy(major).parse().unwrap_or_default()
+    }
+
     /// Where the next reply goes.
     pub fn output(&mut self) -> &mut BytesMut {
         if let Some(tag) = self.tag.take() {

@@ -196,7 +196,11 @@ impl Session {
         if self.txn.block == Block::None {
             self.end_transaction(Block::None);
         }
-        self.client.ready(self.txn.block.status());
+        self.ready_as(self.txn.block);
+    }
+
+    fn ready_as(&mut self, block: Block) {
+        self.client.ready(block.status());
         self.failure = None;
         self.rerun.reset();
     }

@@ -8,6 +8,9 @@ use super::{End, Failure, Flow, Session, errors};
 use crate::wire::frame::Frame;
 use crate::wire::view::Report;
 
+/// The tags of statements that leave no transaction open for a Sync. VACUUM does leave one.
+const COMMIT_AT_ONCE: [&[u8]; 2] = [b"DISCARD ALL\0", b"ALTER SYSTEM\0"];
+
 impl Session {
     /// Routes all replies that have arrived.
     pub(super) fn route_replies(&mut self) -> Flow {
@@ -31,6 +34,11 @@ impl Session {
 
     fn route_reply(&mut self, frame: Frame, route: Route) {
         let tag = frame.tag();
+        if matches!((tag, route), (b'C' | b's', Route::Client { .. }))
+            && self.replies.in_extended_request()
+        {
+            self.txn.pipelined |= !COMMIT_AT_ONCE.contains(&frame.body());
+        }
         match (tag, route) {
             (b'E', _) => return self.route_error(frame, route),
             (b'N', _) => self.route_notice(&frame, route),

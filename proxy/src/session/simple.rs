@@ -8,7 +8,7 @@ use super::control::Source;
 use super::replies::{Request, Route};
 use super::transaction::Block;
 use super::{Flow, Session, errors};
-use crate::sql::{Dialect, Kind, Statement};
+use crate::sql::{self, Dialect, Kind, Statement};
 use crate::wire::frame::Frame;
 use crate::wire::view;
 
@@ -36,7 +36,12 @@ impl Session {
             self.rerun.note(kind);
         }
         self.run_pieces(text, &statements).await?;
-        self.finish_query().await
+        if self.txn.block == Block::Failed {
+            // A Query that fails in a block leaves its unnamed portal behind, pointing into freed
+            // memory. An Execute of it can crash the server.
+            self.close_hidden(b'P', b"", Route::Silent);
+        }
+        self.finish_query(statements.len() == 1).await
     }
 
     pub(super) async fn function_call(&mut self, frame: &Frame) -> Flow {
@@ -51,7 +56,7 @@ impl Session {
             self.forward(frame, Request::Query, None);
             self.settle().await?;
         }
-        self.finish_query().await
+        self.finish_query(true).await
     }
 
     /// Settles extended-protocol messages that had no Sync. If one failed, this message is skipped.
@@ -62,7 +67,16 @@ impl Session {
             }
             self.settle().await?;
         }
+        if self.failure.is_none() && self.batch_is_block() {
+            self.open_hidden_block();
+        }
         Ok(self.failure.is_none())
+    }
+
+    /// From PostgreSQL 18, a batch becomes an implicit block once it has run a statement. A Sync or
+    /// a Query of several statements ends that block; a single statement or a FunctionCall does not.
+    fn batch_is_block(&self) -> bool {
+        self.txn.pipelined && self.client.server_version() >= 18
     }
 
     async fn run_pieces(&mut self, text: &[u8], statements: &[Statement]) -> Flow {
@@ -119,7 +133,19 @@ impl Session {
                 !self.needs_own_handling(kind, text_of(text, std::slice::from_ref(statement)))
             }
         };
-        statements.iter().take_while(passes).count()
+        // A held cursor is judged at commit by the text of the whole Query that declared it.
+        let holds_cursor = |statement: &Statement| {
+            let own_text = text_of(text, std::slice::from_ref(statement));
+            sql::holds_cursor(&statement.kind, own_text, self.client.dialect())
+        };
+        if statements.first().is_some_and(holds_cursor) {
+            return 1;
+        }
+        statements
+            .iter()
+            .take_while(|statement| !holds_cursor(statement))
+            .take_while(passes)
+            .count()
     }
 
     async fn run_piece_alone(
@@ -170,7 +196,15 @@ impl Session {
         parses.map_err(|_| errors::server_lost().into())
     }
 
-    async fn finish_query(&mut self) -> Flow {
+    async fn finish_query(&mut self, is_single: bool) -> Flow {
+        if is_single
+            && self.failure.is_none()
+            && self.txn.block == Block::Hidden
+            && self.batch_is_block()
+        {
+            self.ready_as(Block::Open);
+            return Ok(());
+        }
         let is_open =
             self.txn.block == Block::Hidden || self.has_unchecked_batch() || self.lost_implicit();
         if self.failure.is_none() && is_open {

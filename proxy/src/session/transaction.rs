@@ -49,6 +49,8 @@ pub struct Transaction {
     began: Option<Instant>,
     /// What the node had applied by then.
     pub begin: Position,
+    /// An Execute has left it open.
+    pub pipelined: bool,
     pub has_read: bool,
     pub may_have_written: bool,
     /// It ran code whose effects its text does not show.

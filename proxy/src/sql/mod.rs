@@ -22,17 +22,26 @@ pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};
 
 /// Whether a statement is a DO or a CALL, the two that can commit while they run.
 pub fn is_procedural(statement: &[u8], dialect: Dialect) -> bool {
-    let mut lexer = lexer::Lexer::new(statement, dialect);
-    while lexer.eat_symbol(b';') {}
-    lexer.eat_any(&["do", "call"])
+    start_of(statement, dialect).eat_any(&["do", "call"])
+}
+
+/// Whether a statement is a DECLARE ... WITH HOLD.
+pub fn holds_cursor(kind: &Kind, statement: &[u8], dialect: Dialect) -> bool {
+    matches!(kind, Kind::Write { .. }) && start_of(statement, dialect).eat(&["declare"])
 }
 
 /// The prepared statement that an EXECUTE runs.
 pub fn executed_name(statement: &[u8], dialect: Dialect) -> Option<Vec<u8>> {
-    let mut lexer = lexer::Lexer::new(statement, dialect);
-    while lexer.eat_symbol(b';') {}
+    let mut lexer = start_of(statement, dialect);
     lexer.take_if(|first| first.is("execute"))?;
     Some(name::Name::of(lexer.next()?, dialect.encoding).bytes().to_vec())
+}
+
+/// A lexer past the empty statements that were folded into this one.
+fn start_of(statement: &[u8], dialect: Dialect) -> lexer::Lexer<'_> {
+    let mut lexer = lexer::Lexer::new(statement, dialect);
+    while lexer.eat_symbol(b';') {}
+    lexer
 }
 
 /// What the catalog says about names, each as stored there (unquoted, in UTF-8).

@@ -2,8 +2,8 @@
 //!
 //! This is only an aid to progress: a missed or a spurious name never affects correctness.
 
-use super::Dialect;
 use super::lexer::{Class, Lexer, Token};
+use super::{Dialect, start_of};
 
 /// The most names reported for one statement.
 pub const MAX_TARGETS: usize = 256;
@@ -22,8 +22,7 @@ pub struct Targets {
 
 /// The relations that one [`Kind::Schema`](super::Kind::Schema) statement locks against writers.
 pub fn targets(statement: &[u8], dialect: Dialect) -> Targets {
-    let mut lexer = Lexer::new(statement, dialect);
-    while lexer.eat_symbol(b';') {}
+    let mut lexer = start_of(statement, dialect);
     if lexer.eat(&["explain"]) {
         super::classify::explain_options(&mut lexer);
     }
@@ -34,8 +33,7 @@ pub fn targets(statement: &[u8], dialect: Dialect) -> Targets {
 
 /// The same for a DO block, if its body seems to hold schema changes.
 pub fn nested_targets(do_block: &[u8], dialect: Dialect) -> Option<Targets> {
-    let mut lexer = Lexer::new(do_block, dialect);
-    while lexer.eat_symbol(b';') {}
+    let mut lexer = start_of(do_block, dialect);
     if !lexer.eat(&["do"]) {
         return None;
     }
