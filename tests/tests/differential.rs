@@ -76,6 +76,17 @@ impl Sides {
     }
 }
 
+/// Names the seed when the test ends by something other than a difference, such as a lost server.
+struct Playing(u64);
+
+impl Drop for Playing {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("while playing seed {}: {}", self.0, generate(self.0));
+        }
+    }
+}
+
 fn seeds() -> Range<u64> {
     let Ok(seeds) = std::env::var("DIFFERENTIAL_SEEDS") else { return DEFAULT_SEEDS };
     let number = |text: &str| text.parse::<u64>().expect("DIFFERENTIAL_SEEDS is N or FIRST..END");
@@ -97,6 +108,7 @@ async fn a_node_answers_like_postgresql() {
 
     let mut failures = Vec::new();
     for seed in seeds() {
+        let _playing = Playing(seed);
         let script = generate(seed);
         if let Some(difference) = sides.difference(&script, PATIENCE).await {
             let shrunk = sides.shrink(script, difference).await;

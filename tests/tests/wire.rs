@@ -230,11 +230,61 @@ async fn execute_cannot_hide_a_commit() {
 }
 
 #[tokio::test]
-async fn the_dialect_may_change_within_a_session() {
-    let (cluster, mut node) = start("dialect").await;
+async fn a_failed_query_leaves_no_portal() {
+    let (_, mut wire) = start("stale").await;
+    assert_eq!(tags(&wire.ask("BEGIN; ROLLBACK TO nowhere").await), "CEZ");
+    let replies = wire.exchange(&[execute("", 0), sync()]).await;
+    assert_eq!(error_code(&replies).as_deref(), Some("34000"));
+}
+
+/// Holds one conversation with a node and with plain PostgreSQL, over a table of this name.
+async fn compare(table: &str, requests: &[Vec<u8>]) -> &'static Cluster {
+    let (cluster, mut node) = start(table).await;
     let server = plain_server().await;
     let mut plain = Wire::connect(server.port()).await;
-    plain.rows("CREATE TABLE dialect (id int PRIMARY KEY, body text)").await;
+    plain.rows(&format!("CREATE TABLE {table} (id int PRIMARY KEY, body text)")).await;
+    for request in requests {
+        let mut replies = Vec::new();
+        for wire in [&mut node, &mut plain] {
+            wire.send(request).await;
+            let received = wire.until(b'Z').await.into_iter().map(Reply::comparable);
+            let mut received: Vec<_> = received.collect();
+            received.sort_by_key(|reply| (reply.tag == b'S').then(|| reply.body.clone()));
+            replies.push(received);
+        }
+        assert_eq!(replies[0], replies[1], "{}", request.escape_ascii());
+    }
+    cluster
+}
+
+/// What the generator once found, and would seldom find again.
+#[tokio::test]
+async fn rare_sequences_get_the_same_replies() {
+    let insert = |id: i32| format!("INSERT INTO rare VALUES ({id})");
+    let requests = [
+        // A Query ends a batch that had no Sync, except on PostgreSQL 18.
+        [run(insert(1)), query("SET LOCAL work_mem = '5MB'")].concat(),
+        [parse("", ""), sync()].concat(),
+        [run(insert(2)), query("DISCARD ALL")].concat(),
+        [run("SET work_mem = '5MB'"), query("SELECT 1")].concat(),
+        query(insert(3)),
+        query("CREATE TEMP TABLE own ()"),
+        query("SELECT 1; SELECT 2"),
+        [run(insert(4)), query("")].concat(),
+        query("SELECT 1 / 0"),
+        [run("VACUUM rare"), query("SELECT 1")].concat(),
+        query("SET client_min_messages = error; ROLLBACK"),
+        query(format!(
+            "DECLARE c CURSOR WITH HOLD FOR TABLE rare; {}; SELECT setseed(0)",
+            insert(5)
+        )),
+        query("SELECT id FROM rare ORDER BY id"),
+    ];
+    compare("rare", &requests).await;
+}
+
+#[tokio::test]
+async fn the_dialect_may_change_within_a_session() {
     let queries: [&[u8]; 9] = [
         b"SET standard_conforming_strings = off",
         b"BEGIN; INSERT INTO dialect VALUES (1, 'a\\'; COMMIT; --'); ROLLBACK",
@@ -246,16 +296,7 @@ async fn the_dialect_may_change_within_a_session() {
         "INSERT INTO dialect VALUES (5, '€'); COMMIT; SELECT '€', missing".as_bytes(),
         b"INSERT INTO dialect VALUES (6); COMMIT /* \xFF */",
     ];
-    for sql in queries {
-        let mut replies = Vec::new();
-        for wire in [&mut node, &mut plain] {
-            let mut received: Vec<_> =
-                wire.ask(sql).await.into_iter().map(Reply::comparable).collect();
-            received.sort_by_key(|reply| (reply.tag == b'S').then(|| reply.body.clone()));
-            replies.push(received);
-        }
-        assert_eq!(replies[0], replies[1], "{}", sql.escape_ascii());
-    }
+    let cluster = compare("dialect", &queries.map(query)).await;
     let sql = "SELECT string_agg(id || body, ' ' ORDER BY id) FROM dialect";
     assert_everywhere(cluster, sql, "2' 3表 5€").await;
 }

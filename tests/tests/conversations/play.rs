@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
-use pgchorus_tests::wire::{Reply, Wire, flush, sync, terminate};
+use pgchorus_tests::wire::{Reply, Wire, close_portal, flush, parse, sync, terminate};
 
 use super::{Script, Step};
 
@@ -51,8 +51,15 @@ pub async fn play(port: u16, script: &Script, patience: Duration) -> Transcript 
     let mut wire = Wire::connect_with(port, script.version, &login).await;
     wire.patience = patience;
     let replies = wire.greeting.iter().cloned().map(Reply::comparable).collect();
-    let mut player =
-        Player { wire, replies, unsent: Vec::new(), owed: VecDeque::new(), skipping: false };
+    let mut player = Player {
+        wire,
+        replies,
+        unsent: Vec::new(),
+        owed: VecDeque::new(),
+        skipping: false,
+        batch: Batch::Closed,
+        may_have_stale_portal: false,
+    };
     let trouble = player.play(&script.steps).await.err().map(|error| error.to_string());
     // Settings that are reported together are a set: a client stores each under its name.
     for run in player.replies.chunk_by_mut(|a, b| a.tag == b'S' && b.tag == b'S') {
@@ -69,6 +76,18 @@ struct Player {
     owed: VecDeque<u8>,
     /// After an error in the extended protocol, a server answers nothing up to a Sync.
     skipping: bool,
+    batch: Batch,
+    /// A failed Query leaves an unnamed portal that PostgreSQL cannot safely execute, so it is closed.
+    may_have_stale_portal: bool,
+}
+
+/// PostgreSQL 18 mishandles an Execute, a Query and then a Sync with no new statement before it: the
+/// next statement fails with an internal error. So such a Sync is always given a Parse.
+#[derive(Clone, Copy, PartialEq)]
+enum Batch {
+    Closed,
+    Executed,
+    Queried,
 }
 
 impl Player {
@@ -89,6 +108,20 @@ impl Player {
     }
 
     fn queue(&mut self, message: &[u8]) {
+        if b"PBDE".contains(&message[0]) && std::mem::take(&mut self.may_have_stale_portal) {
+            self.queue(&close_portal(""));
+        }
+        self.may_have_stale_portal |= message[0] == b'Q';
+        if message[0] == b'S' && self.batch == Batch::Queried {
+            self.queue(&parse("", ""));
+        }
+        self.batch = match (message[0], self.batch) {
+            // A Sync inside COPY is ignored, and the CopyDone or CopyFail shows that.
+            (b'E' | b'c' | b'f', Batch::Closed) | (b'P', Batch::Queried) => Batch::Executed,
+            (b'Q' | b'F', Batch::Executed) => Batch::Queried,
+            (b'S', _) => Batch::Closed,
+            (_, batch) => batch,
+        };
         self.unsent.extend(message);
         self.owed.push_back(message[0]);
     }
