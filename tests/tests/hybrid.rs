@@ -38,7 +38,7 @@ async fn write_during(cluster: &Cluster, victim: &Node, event: impl Future<Outpu
         wait_for("commits", async || commits.load(Ordering::Relaxed) >= target).await;
     };
     let writers = cluster.nodes().iter().filter(|node| node.name != victim.name);
-    tokio::join!(join_all(writers.map(|node| write(node))), async {
+    tokio::join!(join_all(writers.map(&write)), async {
         progress().await;
         event.await;
         progress().await;
