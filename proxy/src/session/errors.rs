@@ -55,7 +55,8 @@ pub fn lagging(waited: Duration) -> ServerError {
     let message = format!(
         "the transaction committed, but this node did not apply it within {waited} (apply_timeout)"
     );
-    ServerError::fatal("57P03", message).hint("Connect to another node.")
+    // Not 57P03, which promises that nothing committed.
+    ServerError::fatal("08006", message).hint("Connect to another node.")
 }
 
 pub fn unspoolable(error: BodyError) -> ServerError {

@@ -203,6 +203,10 @@ impl Session {
         self.client.ready(block.status());
         self.failure = None;
         self.rerun.reset();
+        if self.txn.block != Block::None {
+            // The next request would be only a part of its transaction.
+            self.rerun.give_up();
+        }
     }
 
     fn backend_pid(&self) -> i32 {
