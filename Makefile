@@ -4,7 +4,7 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 # Tests of programs around the database, and long runs, which one PostgreSQL version covers.
-OUTER_TESTS := bank drivers django hybrid
+OUTER_TESTS := bank chaos drivers django hybrid
 TESTS := $(sort $(basename $(notdir $(wildcard */tests/*.rs))) \
 	$(notdir $(patsubst %/main.rs,%,$(wildcard */tests/*/main.rs))))
 
@@ -14,7 +14,7 @@ define prepare
 	@$(TARGET)/$(1)/find-postgres >/dev/null $(if $(PG_BIN),,2>&1 || scripts/fetch-postgres >/dev/null)
 endef
 
-.PHONY: demo test test-core bench lint postgres debug release
+.PHONY: demo test test-core chaos bench lint postgres debug release
 
 ## Runs three nodes on this machine until Ctrl-C. Their data stays in target/demo.
 demo: release
@@ -31,6 +31,10 @@ test-core: debug
 	cargo test --locked --workspace --no-fail-fast --lib \
 		$(addprefix --test ,$(filter-out $(OUTER_TESTS),$(TESTS))) $(ARGS)
 
+## Injects at least 200 faults in 30 minutes: make chaos ARGS="--protocol seq --duration 1h --seed 7".
+chaos: release
+	$(TARGET)/release/chaos --evidence $(TARGET)/chaos $(ARGS)
+
 ## Measures latency, throughput and memory.
 bench: release
 	$(TARGET)/release/bench $(ARGS)
@@ -42,6 +46,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --all-targets -- -D warnings
 	tests/drivers/lint
+	cc -Wall -Wextra -Werror -fsyntax-only tests/src/bin/chaos/disk.c
 	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh
 
 ## Fetches the pinned PostgreSQL 18, and prints the folder of its programs.

@@ -1,5 +1,6 @@
 //! Creates, starts and stops one server.
 
+use std::ffi::OsString;
 use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -29,6 +30,7 @@ pub struct Server {
     data_dir: PathBuf,
     port: u16,
     scratch: Option<Scratch>,
+    environment: Vec<(OsString, OsString)>,
 }
 
 impl Server {
@@ -76,7 +78,13 @@ impl Server {
 
     fn at(bin: &Path, data_dir: &Path, port: u16) -> Result<Self> {
         let data_dir = std::path::absolute(data_dir).doing("find", data_dir)?;
-        Ok(Self { bin: programs::within_reach(bin)?, data_dir, port, scratch: None })
+        let bin = programs::within_reach(bin)?;
+        Ok(Self { bin, data_dir, port, scratch: None, environment: Vec::new() })
+    }
+
+    /// Gives the server these environment variables at each later start.
+    pub fn set_environment(&mut self, variables: Vec<(OsString, OsString)>) {
+        self.environment = variables;
     }
 
     pub fn port(&self) -> u16 {
@@ -143,6 +151,7 @@ impl Server {
         let mut child = account::command(&program)
             .arg("-D")
             .arg(data_dir)
+            .envs(self.environment.iter().cloned())
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(log)
