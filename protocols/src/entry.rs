@@ -31,6 +31,19 @@ impl Tip {
         Self { position, digest: (position == Position::START).then(Digest::default) }
     }
 
+    /// The digest of the next entry. Where this one is unknown, the chain starts anew.
+    pub fn next_digest(self, position: Position, id: TxnId) -> Digest {
+        self.digest.unwrap_or_default().then(position, id)
+    }
+
+    /// Whether an entry comes next, as far as digests can tell. One that starts the chain anew says
+    /// nothing of the history before it.
+    pub fn leads_to(self, entry: &Certified) -> bool {
+        let chains_from = |digest: Digest| digest.then(entry.position, entry.id) == entry.digest;
+        self.position.raw().checked_add(1) == Some(entry.position.raw())
+            && (self.digest.is_none_or(chains_from) || chains_from(Digest::default()))
+    }
+
     /// Whether the two are known to end different histories.
     pub fn contradicts(self, other: Self) -> bool {
         self.position == other.position

@@ -21,6 +21,13 @@ impl History {
         self.tip
     }
 
+    /// Takes the digest from another account of the same history, if this one has none.
+    pub fn learn(&mut self, tip: Tip) {
+        if self.tip.position == tip.position {
+            self.tip.digest = self.tip.digest.or(tip.digest);
+        }
+    }
+
     /// Takes in the next entry.
     pub fn record(&mut self, entry: &Certified) {
         self.certifier.commit(entry.id, entry.position, &entry.keys);

@@ -101,6 +101,8 @@ pub struct Hello {
     pub tip: Tip,
     /// What the sender's database held at its start. After a crash this can be beyond `tip`.
     pub applied: Position,
+    /// Under SEQ, the number of the promotion that the sender follows, or 0.
+    pub epoch: u64,
 }
 
 /// Why a link was refused. Each text gives the cause and the remedy, and reads the same on both

@@ -43,6 +43,7 @@ fn golden() -> Vec<(Message, &'static str)> {
         to: NodeId(1),
         tip: Tip { position: at(5), digest: Some(Digest(6)) },
         applied: at(7),
+        epoch: 8,
     };
     let read = Key { value: None, mode: Mode::Read, since: Since::Begin, ..KEY };
     let shared = Key { mode: Mode::Shared, since: Since::Never, ..KEY };
@@ -60,17 +61,23 @@ fn golden() -> Vec<(Message, &'static str)> {
         ..Standing::default()
     };
     vec![
-        (call(Purpose::Watch), "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 00"),
+        (
+            call(Purpose::Watch),
+            "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 08 00",
+        ),
         (
             call(Purpose::Commit { with_entries: true }),
-            "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 0301",
+            "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 08 0301",
         ),
         (Message::Admit { head: at(5), reign: Reign(3) }, "0b 05 03"),
         (Message::Standing(standing), "0c 0103 00 01 0104 00 0506"),
         (Message::Consensus("ab".into()), "0d 026162"),
         (refuse(Refusal::Protocol), "02 08"),
         (refuse(Refusal::MainSite), "02 09"),
-        (Message::Hello(hello), "00 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07"),
+        (
+            Message::Hello(hello),
+            "00 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 08",
+        ),
         (Message::Welcome { head: at(300) }, "01 ac02"),
         (refuse(Refusal::Version { follower: 2, sequencer: 1 }), "02 00 0201"),
         (

@@ -182,3 +182,19 @@ fn a_follower_takes_no_gap_and_no_other_history() {
     assert_eq!(follower.entry(&entry), Ok(()));
     assert!(follower.entry(&entry).is_err());
 }
+
+#[test]
+fn a_sequencer_without_a_digest_starts_the_chain_anew_for_everybody() {
+    let mut sequencer = Sequencer::new(Bounds::default(), Tip::at(at(5)), [NodeId(1)]);
+    let link = sequencer.connect(NodeId(1));
+    let mut follower = Follower::<()>::new(Tip { position: at(5), digest: Some(Digest(9)) });
+    let starts = Starts { begin: at(5), commit: at(5) };
+    let mut commit = |serial| {
+        sequencer.submit(link, Submission { starts, ..write(id(1, serial), serial) }).unwrap().0
+    };
+    let (first, second) = (commit(1), commit(2));
+    assert_eq!(follower.entry(&first), Ok(()));
+    let mut forked = Follower::<()>::new(Tip { position: at(6), digest: Some(Digest(9)) });
+    assert!(forked.entry(&second).is_err());
+    assert_eq!(follower.entry(&second), Ok(()));
+}

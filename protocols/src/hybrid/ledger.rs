@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::peer::Payload;
-use crate::{Certified, Position};
+use crate::{Certified, Digest, Position, Tip};
 
 /// One node's unbroken time as sequencer, named by the Raft index of its [`Command::Begin`].
 #[derive(
@@ -46,6 +46,8 @@ pub struct Ledger {
     reign: Option<Reign>,
     batches: u64,
     position: Position,
+    /// Unknown until the group's first commit.
+    digest: Option<Digest>,
     is_amid_body: bool,
 }
 
@@ -53,6 +55,11 @@ impl Ledger {
     /// The last position that is committed.
     pub fn position(&self) -> Position {
         self.position
+    }
+
+    /// The end of the committed history.
+    pub fn tip(&self) -> Tip {
+        Tip { position: self.position, digest: self.digest }
     }
 
     /// Whether earlier entries of the Raft log hold blocks that are still needed.
@@ -65,7 +72,8 @@ impl Ledger {
         match command {
             Command::Begin { floor } => {
                 let position = if self.reign.is_none() { floor } else { self.position };
-                *self = Self { reign: Some(Reign(index)), position, ..Self::default() };
+                let (reign, digest) = (Some(Reign(index)), self.digest);
+                *self = Self { reign, position, digest, ..Self::default() };
                 Some(Effect::Restart(position))
             }
             Command::Batch { reign, serial, steps } => {
@@ -77,7 +85,10 @@ impl Ledger {
                     match step {
                         Step::Block { .. } => self.is_amid_body = true,
                         Step::EndOfBody => self.is_amid_body = false,
-                        Step::Commit(entry, _) => self.position = entry.position,
+                        Step::Commit(entry, payload) => {
+                            (self.position, self.digest) = (entry.position, Some(entry.digest));
+                            self.is_amid_body &= !matches!(payload, Payload::Blocks);
+                        }
                     }
                 }
                 Some(Effect::Steps(steps))

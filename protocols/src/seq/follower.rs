@@ -132,9 +132,7 @@ impl<B: Clone> Follower<B> {
 
     /// Takes the next entry of the stream, which is also the verdict on its transaction.
     pub fn entry(&mut self, entry: &Certified) -> Result<(), OutOfOrder> {
-        let is_next = self.tip.position.raw().checked_add(1) == Some(entry.position.raw());
-        let expected = self.tip.digest.map(|digest| digest.then(entry.position, entry.id));
-        if !is_next || expected.is_some_and(|digest| digest != entry.digest) {
+        if !self.tip.leads_to(entry) {
             return Err(OutOfOrder { after: self.tip.position, got: entry.position });
         }
         self.tip = entry.tip();

@@ -29,7 +29,7 @@ pub struct Sequencer {
     reservations: Reservations,
     /// The last position given out, durable or not.
     head: Position,
-    digest: Digest,
+    digest: Option<Digest>,
     durable: Position,
     links: BTreeMap<NodeId, Link>,
     links_made: u64,
@@ -52,7 +52,7 @@ impl Sequencer {
             certifier: history.certifier,
             reservations: Reservations::default(),
             head: base.position,
-            digest: base.digest.unwrap_or_default(),
+            digest: base.digest,
             durable: base.position,
             links: BTreeMap::new(),
             links_made: 0,
@@ -114,7 +114,8 @@ impl Sequencer {
         keys.retain(|key| key.mode != Mode::Read);
         keys.shrink_to_fit();
         let position = Position::from_raw(self.head.raw() + 1);
-        let entry = Certified { position, id, digest: self.digest.then(position, id), keys };
+        let tip = Tip { position: self.head, digest: self.digest };
+        let entry = Certified { position, id, digest: tip.next_digest(position, id), keys };
         self.record(&entry);
         Some((entry, body))
     }
@@ -194,7 +195,7 @@ impl Sequencer {
     fn record(&mut self, entry: &Certified) {
         self.certifier.commit(entry.id, entry.position, &entry.keys);
         self.head = entry.position;
-        self.digest = entry.digest;
+        self.digest = Some(entry.digest);
     }
 
     fn reply(&mut self, link: Link, reply: Reply) {

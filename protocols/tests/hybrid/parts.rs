@@ -6,6 +6,7 @@ use pgchorus_protocols::certifier::Bounds;
 use pgchorus_protocols::hybrid::{
     Command, Effect, ElectionTimer, Ledger, Reign, Seat, Standing, Step, Surroundings,
 };
+use pgchorus_protocols::peer::Payload;
 use pgchorus_protocols::{
     Certified, Digest, History, Key, Mode, NodeId, Position, Since, Space, Starts, Submission, Tip,
     TxnId, Verdict,
@@ -29,6 +30,27 @@ fn only_the_next_batch_of_the_latest_reign_counts() {
     assert!(!ledger.is_amid_body());
     assert_eq!(ledger.apply(6, batch(1, 1)), None);
     assert!(ledger.apply(7, batch(5, 0)).is_some());
+}
+
+#[test]
+fn a_body_ends_with_its_commit_whose_digest_outlives_the_reign() {
+    let id = TxnId { node: NodeId(1), run: 0, serial: 1 };
+    let entry = |raw| Certified { position: at(raw), id, digest: Digest(raw), keys: vec![] };
+    let batch = |serial, step| Command::Batch { reign: Reign(1), serial, steps: vec![step] };
+    let mut ledger = Ledger::default();
+    ledger.apply(1, Command::Begin { floor: at(7) });
+    ledger.apply(2, batch(0, Step::Block { data: "x".into(), ends_chunk: true }));
+    ledger.apply(3, batch(1, Step::Commit(entry(8), Payload::Inline(vec![]))));
+    assert!(ledger.is_amid_body());
+    ledger.apply(4, batch(2, Step::Commit(entry(9), Payload::Blocks)));
+    assert!(!ledger.is_amid_body());
+
+    ledger.apply(5, Command::Begin { floor: at(9) });
+    for (position, expected) in [(9, entry(9).tip()), (10, Tip::at(at(10)))] {
+        let mut history = History::new(Bounds::default(), Tip::at(at(position)));
+        history.learn(ledger.tip());
+        assert_eq!(history.tip(), expected);
+    }
 }
 
 #[test]

@@ -23,6 +23,7 @@ pub(super) fn hello(shared: &Shared, to: NodeId, tip: Tip) -> Hello {
         to,
         tip,
         applied: shared.applied_at_start,
+        epoch: shared.epoch,
     }
 }
 

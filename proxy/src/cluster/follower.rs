@@ -66,6 +66,13 @@ impl Follower {
         self.history.as_ref().map(|history| look(&lock(history)))
     }
 
+    /// Lets a reign of this node go on from the true digest, though its log has none.
+    pub fn learn(&self, tip: Tip) {
+        if let Some(history) = &self.history {
+            lock(history).learn(tip);
+        }
+    }
+
     /// Takes the next entry into the log, and tells its session.
     pub async fn accept(&self, certified: Certified, body: Chunks) -> Result<(), Refusal> {
         self.shared.log.room().await;

@@ -78,6 +78,10 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
         check_identity(&hello, &caller.certified_as, &shared)?;
         let (inbound, outbound) = (&mut caller.inbound, &mut caller.outbound);
         match (host, purpose) {
+            // It must first learn of the promotion, and compare its commits with where that began.
+            (Host::Sequencer(_), None) if hello.epoch < shared.epoch => {
+                Err(Refusal::NotSequencer.into())
+            }
             (Host::Sequencer(sequencer), None) => {
                 check_history(&hello, &shared).await?;
                 tracing::info!("{who} follows from position {}", hello.tip.position);

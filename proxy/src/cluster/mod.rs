@@ -83,6 +83,8 @@ struct Shared {
     config: Config,
     fingerprint: [u8; 16],
     applied_at_start: Position,
+    /// The number of the promotion that this run follows, or 0.
+    epoch: u64,
     metrics: Arc<Metrics>,
     tls: Option<crate::tls::Peers>,
     dir: Directory,
@@ -120,8 +122,19 @@ impl Cluster {
         fingerprint: [u8; 16],
         database_position: Position,
     ) -> Result<Self, ClusterError> {
+        Self::start_in_epoch(config, metrics, fingerprint, database_position, 0).await
+    }
+
+    /// Like [`Self::start`], after the promotion with that number.
+    pub async fn start_in_epoch(
+        config: &Config,
+        metrics: Arc<Metrics>,
+        fingerprint: [u8; 16],
+        database_position: Position,
+        epoch: u64,
+    ) -> Result<Self, ClusterError> {
         let (role, hybrid, task) =
-            start::start(config, metrics, fingerprint, database_position).await?;
+            start::start(config, metrics, fingerprint, database_position, epoch).await?;
         let task = tokio::sync::Mutex::new(Some(tokio::spawn(task)));
         Ok(Self(Arc::new(Running {
             role,

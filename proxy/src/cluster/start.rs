@@ -27,6 +27,7 @@ pub(super) async fn start(
     metrics: Arc<Metrics>,
     fingerprint: [u8; 16],
     database: Position,
+    epoch: u64,
 ) -> Result<(Role, Option<Arc<Hybrid>>, impl Future<Output = ()> + Send + use<>), ClusterError> {
     let upstream = sequencer_of(config)?;
     let tls =
@@ -47,6 +48,7 @@ pub(super) async fn start(
         config: config.clone(),
         fingerprint,
         applied_at_start: database,
+        epoch,
         metrics,
         tls,
         spool_dir: dir.spool().into(),

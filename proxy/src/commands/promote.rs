@@ -34,6 +34,11 @@ pub async fn run(file: &Config, force: bool) -> Result<(), Failure> {
     if let Some(reason) = notes.halted()? {
         return Err(usage(format!("promote another node, since {reason}")));
     }
+    if notes.doubt()?.is_some() {
+        return Err(usage(
+            "this node has yet to check its commits against the last promotion; start it first",
+        ));
+    }
     let connector = file.connector().map_err(usage)?;
     let identity = Identity { cluster: file.cluster.clone(), node: file.node.id };
     let (standing, fingerprint) = standing(&connector, &identity).await?;
@@ -75,6 +80,13 @@ fn plan(
 ) -> Result<Plan, Failure> {
     let heard = [known, Report::latest_appointment(reports)];
     let latest = heard.into_iter().max_by_key(|it| Appointment::rank(*it)).flatten();
+    if let Some(missed) = latest.filter(|_| Appointment::rank(latest) != Appointment::rank(known)) {
+        return Err(usage(format!(
+            "this node missed the promotion of {}, and may hold commits that the cluster went on \
+             without; promote another node",
+            missed.sequencer.name
+        )));
+    }
     let old = latest.map_or(config.sequencer, |latest| latest.sequencer.id);
     if old == config.node.id && !force {
         return Err(usage("this node is the sequencer already"));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocols::Position;
+use protocols::{Position, Tip};
 use sql_triggers::Connector;
 use sql_triggers::copy::{Source, spoils_copy};
 use tokio::sync::mpsc;
@@ -57,7 +57,13 @@ async fn read(
     let reader = cluster.read(source.position);
     let mut watch = Watch { node, source: &source, firm, reader, seen: source.position };
     let describe = async {
-        let tip = cluster.tip_at(source.position).await.map_err(not_now)?;
+        // A crash can leave the log behind the database, and the taker may be the sequencer that
+        // would have to fill it.
+        let tip = if source.position > cluster.received() {
+            Tip::at(source.position)
+        } else {
+            cluster.tip_at(source.position).await.map_err(not_now)?
+        };
         let manifest = source.manifest().await.map_err(not_now)?;
         let schema = dump::schema(&node.config, &source).await.map_err(Denial::NotNow)?;
         Ok((manifest, tip, schema))

@@ -47,7 +47,7 @@ impl Taker<'_> {
         reports: &[(Member, Report)],
         at_least: Position,
     ) -> Result<Copied, CopyError> {
-        let donors = self.donors(reports);
+        let donors = self.donors(reports, at_least);
         let (mut yields, mut outcome) = (0, Err(CopyError::NoDonor));
         for (donor, report) in donors.iter().cycle().take(ATTEMPTS) {
             tracing::info!("copying the database of {}", donor.name);
@@ -60,8 +60,12 @@ impl Taker<'_> {
         outcome
     }
 
-    /// Near nodes first, and the sequencer last among them.
-    fn donors<'r>(&self, reports: &'r [(Member, Report)]) -> Vec<&'r (Member, Report)> {
+    /// Those that have the position first. Then near nodes, and the sequencer last among them.
+    fn donors<'r>(
+        &self,
+        reports: &'r [(Member, Report)],
+        at_least: Position,
+    ) -> Vec<&'r (Member, Report)> {
         let config = self.caller.config;
         let latest = Appointment::rank(Report::latest_appointment(reports));
         let is_fit = |report: &Report| {
@@ -69,8 +73,10 @@ impl Taker<'_> {
                 && Appointment::rank(report.appointment.as_ref()) == latest
         };
         let mut donors: Vec<_> = reports.iter().filter(|(_, report)| is_fit(report)).collect();
-        donors
-            .sort_by_key(|(node, _)| (node.site != config.node.site, node.id == config.sequencer));
+        donors.sort_by_key(|(node, report)| {
+            let is_behind = report.received.max(report.applied) < at_least;
+            (is_behind, node.site != config.node.site, node.id == config.sequencer)
+        });
         donors
     }
 

@@ -30,12 +30,23 @@ impl Appointment {
     }
 }
 
+/// What a node must rule out before it follows an appointment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Doubt {
+    /// Its commits past this position, if it has any, are no longer the cluster's.
+    pub after: Option<Position>,
+    /// It missed an earlier promotion too, which may have gone on from any position.
+    pub has_gap: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Record {
     format: u32,
     appointment: Appointment,
     /// This node is known to hold no commit that the new sequencer lacks.
     is_vetted: bool,
+    /// This node was not vetted for the appointment before this one.
+    has_gap: bool,
 }
 
 /// Every call blocks, on one small file.
@@ -78,15 +89,18 @@ impl Notes {
         Ok(self.record()?.map(|record| record.appointment))
     }
 
-    /// The position past which this node's commits, if it has any, are no longer the cluster's.
-    pub fn unvetted_after(&self) -> Result<Option<Position>, ClusterError> {
-        Ok(self.record()?.filter(|record| !record.is_vetted).and_then(|it| it.appointment.from))
+    /// `None` if this node is known to share the history of the sequencer that it follows.
+    pub fn doubt(&self) -> Result<Option<Doubt>, ClusterError> {
+        let unvetted = self.record()?.filter(|record| !record.is_vetted);
+        Ok(unvetted.map(|it| Doubt { after: it.appointment.from, has_gap: it.has_gap }))
     }
 
     /// Takes note of an appointment if it is news. A sequencer that it replaces halts.
     pub fn hear(&self, news: &Appointment) -> Result<(), ClusterError> {
         let record = self.record()?;
-        let was_vetted = record.as_ref().is_some_and(|record| record.is_vetted);
+        let (was_vetted, had_gap, epoch) = record
+            .as_ref()
+            .map_or((true, false, 0), |it| (it.is_vetted, it.has_gap, it.appointment.epoch));
         let known = record.map(|record| record.appointment);
         let freshness = |it: Option<&Appointment>| {
             (Appointment::rank(it), it.is_some_and(|it| it.from.is_some()))
@@ -95,8 +109,13 @@ impl Notes {
             return Ok(());
         }
         let is_same = Appointment::rank(Some(news)) == Appointment::rank(known.as_ref());
-        let takes_part = news.sequencer.id == self.node || news.consulted.contains(&self.node);
-        let is_vetted = takes_part || (is_same && was_vetted);
+        let is_next = was_vetted && epoch.checked_add(1) == Some(news.epoch);
+        let has_gap = if is_same { had_gap } else { !is_next };
+        let is_consulted = news.consulted.contains(&self.node);
+        // A promotion ends only after those whom it consults were vetted.
+        let is_vetted = news.sequencer.id == self.node
+            || (is_consulted && (!has_gap || news.from.is_some()))
+            || (is_same && was_vetted);
         let sequencer = known.map_or(self.configured_sequencer, |known| known.sequencer.id);
         if sequencer == self.node && news.sequencer.id != self.node {
             self.halt(&format!(
@@ -104,21 +123,27 @@ impl Notes {
                  cluster went on without",
                 news.sequencer.name
             ))?;
-        } else if !is_vetted && news.from.is_none() {
+        } else if !is_vetted && !is_consulted && news.from.is_none() {
             // Until the old history's end is known, it cannot tell whether it may follow.
             return Ok(());
         }
-        self.write(news, is_vetted)
+        self.write(news, is_vetted, has_gap)
     }
 
     /// Stores an appointment whose history this node is known to share.
     pub fn vouch(&self, appointment: &Appointment) -> Result<(), ClusterError> {
-        self.write(appointment, true)
+        self.write(appointment, true, false)
     }
 
-    fn write(&self, appointment: &Appointment, is_vetted: bool) -> Result<(), ClusterError> {
+    fn write(
+        &self,
+        appointment: &Appointment,
+        is_vetted: bool,
+        has_gap: bool,
+    ) -> Result<(), ClusterError> {
         let path = self.dir.join("appointment");
-        let record = Record { format: FORMAT, appointment: appointment.clone(), is_vetted };
+        let record =
+            Record { format: FORMAT, appointment: appointment.clone(), is_vetted, has_gap };
         write_whole(&path, &serde_json::to_vec(&record).map_err(|error| disk(&path, &error))?)
     }
 

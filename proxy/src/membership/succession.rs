@@ -62,7 +62,19 @@ impl Successor<'_> {
         // From here on, a crash leaves a sequencer that comes back to this.
         self.offline.require(target)?;
 
-        match reports.iter().find(|(_, report)| report.received == target) {
+        let mut holders = reports.iter().filter(|(_, report)| report.received == target);
+        match holders.next() {
+            Some((node, _)) if own.is_some_and(|own| own.tip.digest.is_none()) => {
+                self.fetch(node, own).await?;
+                // The first may have no digest either.
+                for (node, _) in holders {
+                    let own = self.offline.open(self.fingerprint)?;
+                    if own.is_some_and(|own| own.tip.digest.is_some()) {
+                        break;
+                    }
+                    self.fetch(node, own).await?;
+                }
+            }
             _ if own_end == Some(target) => {}
             Some((node, _)) => self.fetch(node, own).await?,
             // Only a database has got that far. The others will be copied from it.
@@ -132,7 +144,8 @@ impl Successor<'_> {
                     Some(tip) if tip.contradicts(start) => {
                         return Err(SuccessionError::Forked { node: from.name.clone(), at: after });
                     }
-                    Some(tip) if tip.position == start.position => {}
+                    // A log without a digest is empty, so it loses nothing by taking theirs.
+                    Some(tip) if tip.position == start.position && tip.digest.is_some() => {}
                     _ => self.restart(start, own)?,
                 },
                 Piece::Chunk(chunk) => {

@@ -96,8 +96,9 @@ pub async fn prepare(file: &Config, fault: Option<Fault>) -> Result<Option<Start
     let start = Start { config, connector, identity, fingerprint, position, roster, appointment };
 
     let is_turned_away = matches!(fault, Some(Fault::TurnedAway(_)));
-    let may_have_missed_news =
-        start.is_sequencer() || (file.protocol == Protocol::Seq && !offline.has_log()?);
+    let may_have_missed_news = start.is_sequencer()
+        || notes.doubt()?.is_some()
+        || (file.protocol == Protocol::Seq && !offline.has_log()?);
     if ((is_turned_away || may_have_missed_news) && start.hears_news(&notes).await?)
         || start.is_forked(&notes, &mut offline)?
     {
@@ -135,25 +136,35 @@ impl Start {
         Ok(notes.appointment()? != self.appointment)
     }
 
-    /// Halts a node that has commits which a promotion in its absence left out.
+    /// Halts a node that may have commits which a promotion in its absence left out.
     fn is_forked(&self, notes: &Notes, offline: &mut Offline) -> Result<bool, NodeError> {
-        let (Some(from), Some(appointment)) = (notes.unvetted_after()?, &self.appointment) else {
+        let (Some(doubt), Some(appointment)) = (notes.doubt()?, &self.appointment) else {
             return Ok(false);
         };
-        // A log without a digest was made from the database, and says nothing of who ordered that.
-        let tip =
-            offline.open(self.fingerprint)?.map(|log| log.tip).filter(|it| it.digest.is_some());
-        let end = tip.map_or(Position::START, |tip| tip.position);
-        let end = if end == Position::START { end } else { end.max(self.position) };
-        if end <= from {
-            notes.vouch(appointment)?;
-            return Ok(false);
-        }
-        notes.halt(&format!(
-            "it holds commits up to position {end}, but {} was promoted in its absence and went \
-             on from {from}",
-            appointment.sequencer.name
-        ))?;
+        let log = offline.open(self.fingerprint)?.map(|log| log.tip);
+        let end = log.map_or(self.position, |tip| tip.position.max(self.position));
+        // The sequencer compares the log's digest, which says nothing of a database beyond it.
+        let can_be_compared = end == Position::START
+            || log.is_some_and(|tip| tip.position == end && tip.digest.is_some());
+        let name = &appointment.sequencer.name;
+        let cause = match doubt.after {
+            Some(from) if end > from => format!(
+                "it holds commits up to position {end}, but {name} was promoted in its absence \
+                 and went on from {from}"
+            ),
+            None if !appointment.consulted.contains(&self.config.node.id) => {
+                format!("{name} was promoted, and no node has told it from which position")
+            }
+            _ if doubt.has_gap && !can_be_compared => format!(
+                "it missed a promotion before that of {name}, and its log cannot show that its \
+                 commits up to position {end} are the cluster's"
+            ),
+            _ => {
+                notes.vouch(appointment)?;
+                return Ok(false);
+            }
+        };
+        notes.halt(&cause)?;
         Ok(true)
     }
 

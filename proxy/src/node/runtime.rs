@@ -61,7 +61,9 @@ pub(super) async fn serve(
         recovered => recovered,
     };
     let position = recovered.as_ref().map_or(position, |recovered| recovered.position);
-    let cluster = Cluster::start(&config, metrics.clone(), fingerprint, position).await?;
+    let epoch = appointment.as_ref().map_or(0, |it| it.epoch);
+    let cluster =
+        Cluster::start_in_epoch(&config, metrics.clone(), fingerprint, position, epoch).await?;
     let applied = watch::Sender::new(position);
     let node = Arc::new(Node { config, cluster, gate, metrics, applied });
     let desk = Arc::new(Desk {

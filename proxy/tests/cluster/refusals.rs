@@ -123,3 +123,21 @@ async fn a_follower_never_continues_another_history() {
     }
     assert_eq!(refusal_of(&plan.configs[1], FINGERPRINT, 2).await, Refusal::Forked { at: at(1) });
 }
+
+#[tokio::test]
+async fn a_follower_that_missed_a_promotion_neither_follows_nor_stops_the_sequencer() {
+    let plan = Plan::new(2);
+    let start = async |node: usize| {
+        let metrics = Metrics::new().unwrap();
+        Cluster::start_in_epoch(&plan.configs[node], metrics, FINGERPRINT, at(0), 1).await.unwrap()
+    };
+    let _sequencer = start(0).await;
+    for database in [0, 5] {
+        assert_eq!(
+            refusal_of(&plan.configs[1], FINGERPRINT, database).await,
+            Refusal::NotSequencer
+        );
+    }
+    plan.wipe(1);
+    assert_eq!(write(&start(1).await, 1, 0).await, committed(1));
+}

@@ -7,7 +7,7 @@ use pgchorus::config::Protocol;
 use protocols::peer::Refusal;
 
 use crate::group::Group;
-use crate::nodes::{at, committed, filler, send, soon, until, write};
+use crate::nodes::{at, committed, filler, send, soon, until, write, write_as};
 
 /// Commits enough that the Raft log has to drop its first file, and waits until it has.
 async fn outrun_the_raft_log(group: &Group, voters: [usize; 2]) -> u64 {
@@ -35,6 +35,24 @@ async fn commits_survive_the_loss_of_every_background_write() {
     let group = group.start_all().await;
     assert_eq!(group.common_log(0).await, before);
     assert_eq!(write(&group.node(1), 1, 0).await, Outcome::Conflict { winner: at(1) });
+}
+
+#[tokio::test]
+async fn a_leader_whose_log_has_no_digest_goes_on_from_the_true_one() {
+    let mut group = Group::of(&[3]).await;
+    assert_eq!(write(&group.node(0), 1, 0).await, committed(1));
+    let before = group.node(0).tip_at(at(1)).await.unwrap();
+    for node in 0..3 {
+        group.stop(node).await;
+        fs::remove_dir_all(group.plan.configs[node].data_dir.join("log")).unwrap();
+    }
+    for node in 0..3 {
+        group.start(node, 1).await;
+    }
+    let (node, id) = (group.node(1), group.node(1).next_id());
+    assert_eq!(write_as(&node, id, 1, 1).await, committed(2));
+    let after = node.tip_at(at(2)).await.unwrap();
+    assert_eq!(after.digest, Some(before.digest.unwrap().then(at(2), id)));
 }
 
 #[tokio::test]

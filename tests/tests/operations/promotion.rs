@@ -1,8 +1,10 @@
 //! `promote`.
 
-use pgchorus_tests::{Cluster, wait_for};
+use std::fs;
 
-use crate::{assert_halts, assert_says, command, copies_taken};
+use pgchorus_tests::{Cluster, Node, wait_for};
+
+use crate::{assert_halts, assert_says, command, copies_taken, data_dir, log_files};
 
 const ROWS: &str = "SELECT string_agg(note, ',' ORDER BY note) FROM notes";
 
@@ -74,4 +76,62 @@ async fn a_sequencer_that_only_seemed_gone_is_fenced_and_so_is_a_node_that_was_a
     n3.wait_ready().await;
     cluster.assert_converged().await;
     assert_eq!(n3.connect().await.value(ROWS).await, "new");
+}
+
+/// Commits a row through a node, and leaves it stopped as a crash may: its log lacks that commit.
+async fn outrun_the_log(node: &Node, note: &str) {
+    node.stop().await;
+    let read = |path| (fs::read(&path).expect("it can be read"), path);
+    let saved: Vec<_> = log_files(node).into_iter().map(read).collect();
+    node.start().await;
+    node.connect().await.run(&format!("INSERT INTO notes VALUES ('{note}')")).await;
+    node.stop().await;
+    for (bytes, path) in saved {
+        fs::write(path, bytes).expect("it can be written");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_promoted_node_copies_a_database_that_is_ahead_of_every_log() {
+    let cluster = start().await;
+    let [n1, n2, n3] = [0, 1, 2].map(|index| cluster.node(index));
+    n2.stop().await;
+    outrun_the_log(n3, "copied").await;
+    n1.kill().await;
+    n3.start().await;
+    command(n2, &["promote"]).await.success();
+    n2.start().await;
+    assert_eq!(copies_taken(n2), 1);
+    n2.connect().await.run("INSERT INTO notes VALUES ('new')").await;
+    let direct = n3.connect_direct().await;
+    wait_for("n3 to follow", async || direct.value(ROWS).await == "copied,new").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_that_promotions_left_out_halts_though_its_log_does_not_show_it() {
+    let cluster = start().await;
+    let [n1, n2, n3] = [0, 1, 2].map(|index| cluster.node(index));
+    n2.stop().await;
+    outrun_the_log(n3, "lost").await;
+    n1.kill().await;
+    command(n2, &["promote", "--force"]).await.success();
+    n2.start().await;
+    n2.connect().await.run("INSERT INTO notes VALUES ('new')").await;
+
+    // With no log at all.
+    let (data, aside) = (data_dir(n3), data_dir(n3).with_file_name("aside"));
+    fs::rename(&data, &aside).expect("the folder can be moved");
+    assert_says(&command(n3, &["promote", "--force"]).await.failure(2), "missed the promotion");
+    n3.spawn();
+    assert_halts(n3, "promoted in its absence").await;
+    n3.stop().await;
+
+    // With a log that ends before the first promotion, and a database before the second.
+    fs::remove_dir_all(&data).expect("the folder can be removed");
+    fs::rename(&aside, &data).expect("the folder can be moved");
+    n2.stop().await;
+    command(n2, &["promote", "--force"]).await.success();
+    n2.start().await;
+    n3.spawn();
+    assert_halts(n3, "missed a promotion before").await;
 }

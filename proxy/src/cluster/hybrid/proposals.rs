@@ -97,8 +97,13 @@ impl Proposals {
         while taken < BATCH_WEIGHT
             && let Some((step, weight)) = queue.steps.pop_front()
         {
+            // The Raft log can be purged only up to a batch that leaves no body unfinished.
+            let ends_body = matches!(step, Step::EndOfBody);
             batch.push(step);
             taken += weight;
+            if ends_body {
+                break;
+            }
         }
         queue.weight -= taken;
         self.has_room.notify_waiters();

@@ -3,9 +3,9 @@
 use std::io;
 use std::sync::Arc;
 
-use protocols::Position;
 use protocols::hybrid::{Effect, Step};
 use protocols::peer::Payload;
+use protocols::{Position, Tip};
 use tokio::sync::{Mutex, watch};
 
 use crate::cluster::body::{BodyBuilder, Chunks};
@@ -15,6 +15,9 @@ use crate::cluster::follower::Follower;
 /// What Raft's state machine needs of the certified log. Errors mean that the node has halted.
 pub(super) trait Replica: Clone + Send + Sync + 'static {
     fn apply(&self, effect: Effect) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Gives the committed history's digest to a log that was started from the database.
+    fn learn(&self, tip: Tip);
 
     /// Whether the entries up to a position are on disk. Any that are missing get fetched.
     fn has_stored(&self, position: Position) -> io::Result<bool>;
@@ -97,6 +100,10 @@ impl Replica for CertifiedLog {
             result = work => result,
         };
         result.inspect_err(|error| halt.raise(error.clone())).map_err(io::Error::other)
+    }
+
+    fn learn(&self, tip: Tip) {
+        self.follower.learn(tip);
     }
 
     fn has_stored(&self, position: Position) -> io::Result<bool> {

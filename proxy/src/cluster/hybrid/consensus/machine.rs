@@ -36,7 +36,11 @@ impl<R: Replica> Machine<R> {
     async fn run(&mut self, index: u64, Proposal(bytes): Proposal) -> io::Result<bool> {
         let command = postcard::from_bytes(&bytes).map_err(invalid)?;
         let Some(effect) = self.ledger.apply(index, command) else { return Ok(false) };
+        let begins_reign = matches!(effect, Effect::Restart(_));
         self.replica.apply(effect).await?;
+        if begins_reign {
+            self.replica.learn(self.ledger.tip());
+        }
         Ok(true)
     }
 }
