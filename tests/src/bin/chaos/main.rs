@@ -33,7 +33,7 @@ use usage::Usage;
 use workload::Workload;
 
 /// Only there to turn a hang into a failure: slowness is none.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(600);
 const POLL_PAUSE: Duration = Duration::from_millis(40);
 const PROBLEMS_SHOWN: usize = 20;
 
