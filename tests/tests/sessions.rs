@@ -295,7 +295,7 @@ async fn an_autocommit_write_that_a_schema_change_overtakes_runs_after_it() {
     let stage = Stage::new().await;
     let (db, elsewhere) = (stage.db().await, stage.cluster.connect(0).await);
     let direct = stage.cluster.node(1).connect_direct().await;
-    elsewhere.run("CREATE TYPE mood AS ENUM ('0')").await;
+    elsewhere.run("CREATE TYPE mood AS ENUM ('0'); ALTER TABLE t ADD m mood").await;
     stage.cluster.settle().await;
     for round in 1..=2 {
         direct.run("BEGIN; SELECT FROM t FOR UPDATE").await;
@@ -314,5 +314,5 @@ async fn an_autocommit_write_that_a_schema_change_overtakes_runs_after_it() {
         tokio::join!(write, overtake);
         assert_eq!(stage.cluster.node(1).metric("conflicts").await, conflicts + 1);
     }
-    stage.assert_rows(&["1|2", "2|2"]).await;
+    stage.assert_rows(&["1|2|NULL", "2|2|NULL"]).await;
 }

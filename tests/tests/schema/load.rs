@@ -23,10 +23,13 @@ async fn a_migration_completes_while_pgbench_writes_on_every_node() {
         "CREATE INDEX ON pgbench_accounts (bid)",
         "ALTER TABLE pgbench_accounts ADD CHECK (aid > 0)",
         "CREATE UNIQUE INDEX CONCURRENTLY pair ON pgbench_accounts (bid, aid)",
-        "ALTER TABLE pgbench_history ADD CONSTRAINT k FOREIGN KEY (aid) REFERENCES pgbench_accounts",
+        // A foreign key locks both tables. Unless that follows pgbench's order, any server deadlocks.
+        "ALTER TABLE pgbench_accounts ALTER bid SET DEFAULT 1;
+         ALTER TABLE pgbench_history ADD CONSTRAINT k FOREIGN KEY (aid) REFERENCES pgbench_accounts",
         "ALTER TABLE pgbench_history ADD tag uuid DEFAULT gen_random_uuid()",
         "DROP INDEX CONCURRENTLY pair",
-        "ALTER TABLE pgbench_history DROP CONSTRAINT k",
+        "ALTER TABLE pgbench_accounts ALTER bid DROP DEFAULT;
+         ALTER TABLE pgbench_history DROP CONSTRAINT k",
     ];
     for (index, statement) in migration.iter().enumerate() {
         every_node_commits(&cluster).await;
