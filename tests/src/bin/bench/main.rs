@@ -53,7 +53,7 @@ async fn main() {
             Section::Failover => hybrid::failover(if quick { 1 } else { 10 }).await,
             Section::Relay => hybrid::far_site(if quick { 3 } else { 100 }).await,
             Section::Throughput if quick => throughput::compare(1, 1, 1).await,
-            Section::Throughput => throughput::compare(10, 5, 10).await,
+            Section::Throughput => throughput::compare(2, 3, 5).await,
             Section::Result => memory::slow_reader(if quick { 10 } else { 1000 }).await,
             Section::Copy => memory::copies(if quick { 2_000 } else { 500_000 }).await,
             Section::Idle => memory::idle_connections(if quick { 20 } else { 1000 }).await,
