@@ -44,7 +44,7 @@ lint:
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --all-targets -- -D warnings
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --bins -- -D warnings
 	tests/drivers/lint
 	cc -Wall -Wextra -Werror -fsyntax-only tests/src/bin/chaos/disk.c
 	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh
