@@ -51,6 +51,9 @@ DECLARE
     setting text;
 BEGIN
     PERFORM chorus.require_secret(secret), chorus.before_extract(is_opaque);
+    IF is_opaque AND pg_my_temp_schema() <> 0 THEN
+        RETURN NEXT 'T'::bytea;
+    END IF;
     IF pg_current_xact_id_if_assigned() IS NULL THEN
         RETURN;
     END IF;

@@ -6,7 +6,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use crate::standing::Standing;
-use crate::{Connection, Error, Result};
+use crate::{Connection, Error, Outline, Result};
 
 /// What tells a plain read from a statement that may write.
 #[derive(Clone, Debug, Default)]
@@ -15,6 +15,7 @@ pub struct Names {
     pub harmless_functions: Vec<String>,
     /// Views that reach a function which may write.
     pub risky_relations: Vec<String>,
+    pub outline: Outline,
 }
 
 /// A backend that the applier waits for.
@@ -100,7 +101,11 @@ impl Admin {
         let sql = "SELECT ARRAY(SELECT chorus.harmless_functions()),
                           ARRAY(SELECT chorus.risky_relations())";
         let row = self.slow.query_typed_one(sql, &[]).await?;
-        Ok(Names { harmless_functions: row.try_get(0)?, risky_relations: row.try_get(1)? })
+        Ok(Names {
+            harmless_functions: row.try_get(0)?,
+            risky_relations: row.try_get(1)?,
+            outline: Outline::read(&self.slow).await?,
+        })
     }
 
     /// Whether PostgreSQL's grammar accepts the text. None of it runs.

@@ -10,6 +10,7 @@
 //! | `s` `S` | JSON | a step; `S` changes the schema |
 //! | `k` | first letters of the mode and the start, space | claims the whole space |
 //! | `p` | position | the last one stored |
+//! | `T` | | the connection has a temporary schema |
 
 use bytes::Bytes;
 use protocols::{Key, Mode, Position, Since, Space};
@@ -22,6 +23,7 @@ pub(crate) enum Captured<'a> {
     Step { json: &'a [u8], changes_schema: bool },
     Key(Key),
     Seen(Position),
+    TemporarySchema,
 }
 
 impl<'a> Captured<'a> {
@@ -31,6 +33,7 @@ impl<'a> Captured<'a> {
             b't' => Self::Truncate { table: rest },
             b's' | b'S' => Self::Step { json: rest, changes_schema: tag == b'S' },
             b'k' => Self::Key(whole_space(rest)?),
+            b'T' => Self::TemporarySchema,
             b'p' => Self::Seen(Position::from_raw(number(&mut rest)?)),
             _ => Self::row(tag, rest)?,
         })

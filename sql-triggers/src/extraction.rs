@@ -42,6 +42,7 @@ pub struct Extraction {
     last_table: Option<Space>,
     changes_schema: bool,
     seen: Option<Position>,
+    has_temporary_schema: bool,
 }
 
 impl Extraction {
@@ -84,8 +85,14 @@ impl Extraction {
             }
             Captured::Key(key) => self.keys.insert(key),
             Captured::Seen(position) => self.seen = Some(position),
+            Captured::TemporarySchema => self.has_temporary_schema = true,
         }
         Ok(())
+    }
+
+    /// Whether the connection has a temporary schema. Only an opaque transaction tells.
+    pub fn has_temporary_schema(&self) -> bool {
+        self.has_temporary_schema
     }
 
     /// Returns a finished chunk. Call it until `None` after each push.

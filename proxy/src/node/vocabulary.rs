@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use protocols::Space;
 use sql_triggers::Names;
 
-use crate::sql::{self, Dialect, Kind, Known, Statement};
+use crate::sql::{self, Catalog, Dialect, Kind, Known, Statement};
 
 pub struct Vocabulary {
     /// Changes whenever a statement might be judged differently.
     pub edition: u64,
     known: Arc<Known>,
+    catalog: Arc<Catalog>,
     outdated: bool,
 }
 
@@ -20,16 +22,34 @@ impl Vocabulary {
             harmless_functions: bytes(names.harmless_functions),
             risky_relations: bytes(names.risky_relations),
         };
-        Self { edition, known: Arc::new(known), outdated: false }
+        let catalog = Arc::new(Catalog::new(names.outline));
+        Self { edition, known: Arc::new(known), catalog, outdated: false }
     }
 
     /// Stands in from a schema change until the catalog was read again.
     pub(super) fn outdated(&self) -> Self {
-        Self { edition: self.edition + 1, known: self.known.clone(), outdated: true }
+        Self {
+            edition: self.edition + 1,
+            known: self.known.clone(),
+            catalog: self.catalog.clone(),
+            outdated: true,
+        }
     }
 
     pub(super) fn is_outdated(&self) -> bool {
         self.outdated
+    }
+
+    /// `None` while it is outdated.
+    pub fn catalog(&self) -> Option<&Catalog> {
+        (!self.outdated).then_some(&self.catalog)
+    }
+
+    /// The row spaces of all tables that one statement may read or write, or `None` if unknown.
+    pub fn reach(&self, kind: &Kind, text: &[u8], dialect: Dialect) -> Option<Vec<Space>> {
+        let mut reach = self.catalog()?.reach(kind, text, dialect)?;
+        reach.named.append(&mut reach.linked);
+        Some(reach.named.values().filter_map(|relation| relation.space).collect())
     }
 
     pub fn split(&self, text: &[u8], dialect: Dialect) -> Vec<Statement> {

@@ -43,6 +43,8 @@ impl Session {
         if let Some(error) = self.replies.error.take() {
             return Ok(Err(error));
         }
+        self.has_temporary_schema |=
+            sink.as_ref().is_ok_and(|it| it.extraction.has_temporary_schema());
         let starts = Starts { begin: self.txn.begin, commit: applied };
         let writeset = match sink {
             Ok(_) if self.failure.is_some() => Ok(None),

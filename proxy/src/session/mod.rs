@@ -16,6 +16,7 @@ mod extract;
 mod hidden;
 mod prepared;
 mod pump;
+mod reach;
 mod replies;
 mod rerun;
 mod route;
@@ -88,6 +89,7 @@ struct Session {
     is_draining: watch::Receiver<bool>,
     /// A commit or rollback is under way, which the client can neither stall nor interrupt.
     shielded: bool,
+    has_temporary_schema: bool,
 }
 
 /// Serves a client that has logged in, until either side leaves or the term ends.
@@ -110,6 +112,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         blocking,
         is_draining: term.sessions.is_draining(),
         shielded: false,
+        has_temporary_schema: false,
     };
     let end = match session.greet().await {
         Ok(()) => {

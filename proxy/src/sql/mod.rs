@@ -8,6 +8,7 @@ mod dialect;
 mod effects;
 mod lexer;
 mod name;
+mod reach;
 mod split;
 mod targets;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 pub use dialect::{Dialect, Encoding};
+pub use reach::Catalog;
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};
 

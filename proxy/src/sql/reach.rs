@@ -1,0 +1,104 @@
+//! Finds the tables that a statement may touch, by looking up every name in it.
+//!
+//! Schemas are ignored, and a column or an alias that is named like a table counts as that table.
+//! So the answer may hold too much, but never too little.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use sql_triggers::{Outline, Relation, RelationId};
+
+use super::lexer::{Class, Lexer};
+use super::name::Name;
+use super::{Dialect, Kind};
+
+/// An [`Outline`], arranged for look-ups.
+#[derive(Debug, Default)]
+pub struct Catalog {
+    relations: HashMap<RelationId, Relation>,
+    by_name: HashMap<Vec<u8>, Vec<RelationId>>,
+    field_functions: HashSet<Vec<u8>>,
+    has_nameless_code: bool,
+}
+
+pub type Relations<'a> = BTreeMap<RelationId, &'a Relation>;
+
+pub struct Reach<'a> {
+    /// The relations that the statement names, and their parts.
+    pub named: Relations<'a>,
+    /// Those that its foreign keys may read or write.
+    pub linked: Relations<'a>,
+}
+
+impl Catalog {
+    pub fn new(outline: Outline) -> Self {
+        let mut catalog = Self {
+            field_functions: outline.field_functions.into_iter().map(String::into_bytes).collect(),
+            has_nameless_code: outline.has_nameless_code,
+            ..Self::default()
+        };
+        for relation in outline.relations {
+            catalog
+                .by_name
+                .entry(relation.name.clone().into_bytes())
+                .or_default()
+                .push(relation.id);
+            catalog.relations.insert(relation.id, relation);
+        }
+        catalog
+    }
+
+    /// `None` if it cannot be told.
+    pub fn reach(&self, kind: &Kind, text: &[u8], dialect: Dialect) -> Option<Reach<'_>> {
+        let writes = match kind {
+            _ if self.has_nameless_code => return None,
+            Kind::Read => false,
+            Kind::Write { opaque: false } | Kind::Copy { opaque: false } => true,
+            _ => return None,
+        };
+        let named = self.closure(self.mentioned(text, dialect)?, false);
+        let mut linked = Relations::new();
+        if writes {
+            let written = self.closure(named.keys().copied().collect(), true);
+            if written.values().any(|relation| relation.hides_writes) {
+                return None;
+            }
+            let checked = written.values().flat_map(|relation| &relation.checked);
+            linked = self.closure(checked.copied().collect(), false);
+            linked.extend(written);
+        }
+        let is_known = !named.values().chain(linked.values()).any(|it| it.hides_reads);
+        is_known.then_some(Reach { named, linked })
+    }
+
+    fn mentioned(&self, text: &[u8], dialect: Dialect) -> Option<Vec<RelationId>> {
+        let (mut ids, mut after_dot) = (Vec::new(), false);
+        for token in Lexer::new(text, dialect) {
+            if token.is_name() {
+                let name = Name::of(token, dialect.encoding);
+                if !name.exact || (after_dot && self.field_functions.contains(name.bytes())) {
+                    return None;
+                }
+                for id in self.by_name.get(name.bytes()).into_iter().flatten() {
+                    if !ids.contains(id) {
+                        ids.push(*id);
+                    }
+                }
+            }
+            after_dot = token.class == Class::Symbol(b'.');
+        }
+        Some(ids)
+    }
+
+    fn closure(&self, mut pending: Vec<RelationId>, cascading: bool) -> Relations<'_> {
+        let mut found = Relations::new();
+        while let Some(id) = pending.pop() {
+            if let Some(relation) = self.relations.get(&id)
+                && found.insert(id, relation).is_none()
+            {
+                pending.extend(&relation.parts);
+                pending.extend(relation.cascades.iter().filter(|_| cascading));
+            }
+        }
+        found
+    }
+}
