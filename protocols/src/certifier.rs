@@ -36,22 +36,13 @@ struct Marks {
 
 impl Marks {
     /// The latest of these claims that a new claim in `mode` conflicts with.
-    ///
-    /// | new \ earlier | read | shared   | exclusive |
-    /// |---------------|------|----------|-----------|
-    /// | read          | -    | -        | conflict  |
-    /// | shared        | -    | -        | conflict  |
-    /// | exclusive     | -    | conflict | conflict  |
     fn rival(self, mode: Mode) -> Position {
-        match mode {
-            Mode::Read | Mode::Shared => self.exclusive,
-            Mode::Exclusive => self.latest(),
-        }
+        if mode.loses_to(Mode::Shared) { self.latest() } else { self.exclusive }
     }
 
     fn of(mode: Mode, position: Position) -> Option<Self> {
         match mode {
-            Mode::Read => None,
+            Mode::Read | Mode::Observe => None,
             Mode::Shared => Some(Self { shared: position, ..Self::default() }),
             Mode::Exclusive => Some(Self { exclusive: position, ..Self::default() }),
         }
@@ -186,7 +177,7 @@ impl Certifier {
         }
     }
 
-    fn remember(&mut self, id: TxnId, verdict: Verdict) {
+    pub(crate) fn remember(&mut self, id: TxnId, verdict: Verdict) {
         if self.verdicts.insert(id, verdict).is_none() {
             self.verdicts_by_age.push_back(id);
         }

@@ -27,6 +27,22 @@ pub enum Mode {
     Shared,
     /// Conflicts with shared and exclusive claims.
     Exclusive,
+    /// Loses to any earlier shared or exclusive claim, and leaves no trace for later ones.
+    Observe,
+}
+
+impl Mode {
+    /// Whether later claims can lose to this one.
+    pub fn leaves_trace(self) -> bool {
+        matches!(self, Self::Shared | Self::Exclusive)
+    }
+
+    pub fn loses_to(self, earlier: Self) -> bool {
+        match self {
+            Self::Read | Self::Shared => earlier == Self::Exclusive,
+            Self::Exclusive | Self::Observe => earlier.leaves_trace(),
+        }
+    }
 }
 
 /// From when on other transactions' claims count against a key.
@@ -65,6 +81,13 @@ pub struct Key {
     pub value: Option<u64>,
     pub mode: Mode,
     pub since: Since,
+}
+
+impl Key {
+    /// An exclusive claim on every value of a space.
+    pub fn whole(space: Space) -> Self {
+        Self { space, value: None, mode: Mode::Exclusive, since: Since::Begin }
+    }
 }
 
 /// Collects a transaction's keys, without repeats and in bounded memory.

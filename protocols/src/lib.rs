@@ -2,6 +2,7 @@
 
 mod bounded;
 pub mod certifier;
+mod claims;
 mod entry;
 mod history;
 pub mod hybrid;
@@ -11,6 +12,7 @@ pub mod peer;
 mod request;
 pub mod seq;
 
+pub use claims::Claims;
 pub use entry::{Certified, Digest, Tip};
 pub use history::History;
 pub use ids::{NodeId, Position, TxnId};

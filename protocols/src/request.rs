@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Key, Position, Space, Starts, TxnId, bounded};
+use crate::{Key, Position, Starts, TxnId, bounded};
 
-/// The most keys or spaces in one request. Room for [`crate::KeySet::MAX_VALUES`] single values
+/// The most keys in one request. Room for [`crate::KeySet::MAX_VALUES`] single values
 /// and a whole-space claim on each relation of a very large schema.
 pub const MAX_KEYS: usize = 500_000;
 
@@ -34,12 +34,12 @@ pub struct Ticket(pub u64);
 pub enum Request {
     /// Asks for the latest position.
     Head(Ticket),
-    /// Asks that other nodes' writes to these spaces lose until the ticket is released.
+    /// Asks that other nodes commit nothing that these keys would lose to, until the ticket is released.
     Reserve {
         ticket: Ticket,
         id: TxnId,
         #[serde(deserialize_with = "bounded::list::<_, _, MAX_KEYS>")]
-        spaces: Vec<Space>,
+        keys: Vec<Key>,
     },
     /// Ends a reservation, granted or waiting. It has no reply.
     Release(Ticket),
@@ -55,6 +55,9 @@ pub enum Verdict {
     },
     /// Never certified, because its body could not be stored.
     Dropped,
+    /// It has lost to nothing, but another node has reserved its keys. It may be submitted again
+    /// under a new id.
+    Reserved,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

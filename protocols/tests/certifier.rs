@@ -2,7 +2,7 @@
 
 use pgchorus_protocols::certifier::{Bounds, Certifier};
 use pgchorus_protocols::{
-    Key, KeySet, Mode, NodeId, Position, Since, Space, Starts, TxnId, Verdict,
+    Claims, Key, KeySet, Mode, NodeId, Position, Since, Space, Starts, TxnId, Verdict,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -145,7 +145,8 @@ fn model_winner(history: &[Vec<Key>], starts: Starts, keys: &[Key]) -> Option<Po
         old.space == new.space
             && (old.value.is_none() || new.value.is_none() || old.value == new.value)
             && (old.mode == Mode::Exclusive
-                || (old.mode, new.mode) == (Mode::Shared, Mode::Exclusive))
+                || (old.mode == Mode::Shared
+                    && matches!(new.mode, Mode::Exclusive | Mode::Observe)))
     };
     let beats = |position, old: &[Key]| {
         let mut concurrent = keys.iter().filter(|new| position > starts.of(new.since));
@@ -158,7 +159,7 @@ fn model_winner(history: &[Vec<Key>], starts: Starts, keys: &[Key]) -> Option<Po
 type Attempt = (u64, u64, Vec<Key>);
 
 fn attempts() -> impl Strategy<Value = Vec<Attempt>> {
-    let mode = prop::sample::select(vec![Mode::Read, Mode::Shared, Mode::Exclusive]);
+    let mode = prop::sample::select(vec![Mode::Read, Mode::Shared, Mode::Exclusive, Mode::Observe]);
     let since = prop::sample::select(vec![Since::Begin, Since::Commit, Since::Never]);
     let key = (0..5u64, prop::option::weighted(0.9, 0..6u64), mode, since)
         .prop_map(|(space, value, mode, since)| Key { space: Space(space), value, mode, since });
@@ -190,6 +191,15 @@ proptest! {
                 certifier.commit(id(position), at(position), &keys);
                 history.push(keys);
             }
+        }
+    }
+
+    #[test]
+    fn claims_compare_as_the_model_does(attempts in attempts()) {
+        for pair in attempts.windows(2) {
+            let (earlier, later) = (&pair[0].2, &pair[1].2);
+            let winner = model_winner(std::slice::from_ref(earlier), from(0), later);
+            prop_assert_eq!(Claims::new(later).loses_to(&Claims::new(earlier)), winner.is_some());
         }
     }
 

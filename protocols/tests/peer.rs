@@ -48,7 +48,7 @@ fn golden() -> Vec<(Message, &'static str)> {
     let read = Key { value: None, mode: Mode::Read, since: Since::Begin, ..KEY };
     let shared = Key { mode: Mode::Shared, since: Since::Never, ..KEY };
     let entry = Certified { position: at(7), id: ID, digest: Digest(6), keys: vec![shared] };
-    let reserve = Request::Reserve { ticket: Ticket(1), id: ID, spaces: vec![Space(9)] };
+    let reserve = Request::Reserve { ticket: Ticket(1), id: ID, keys: vec![Key::whole(Space(9))] };
     let verdict = |verdict| Message::Reply(Reply::Verdict(ID, verdict));
     let refuse = Message::Refuse;
     let call = |purpose| Message::Call(hello.clone(), purpose);
@@ -98,10 +98,11 @@ fn golden() -> Vec<(Message, &'static str)> {
         ),
         (submit(vec![read], Payload::Blocks), "04 020304 0506 01 09000000 01"),
         (Message::Request(Request::Head(Ticket(1))), "05 00 01"),
-        (Message::Request(reserve), "05 01 01 020304 0109"),
+        (Message::Request(reserve), "05 01 01 020304 01 09000200"),
         (Message::Request(Request::Release(Ticket(1))), "05 02 01"),
         (verdict(Verdict::Committed(at(7))), "06 00 020304 0007"),
         (verdict(Verdict::Lost { winner: at(7) }), "06 00 020304 0107"),
+        (verdict(Verdict::Reserved), "06 00 020304 03"),
         (verdict(Verdict::Dropped), "06 00 020304 02"),
         (Message::Reply(Reply::Position(Ticket(1), at(7))), "06 01 0107"),
         (Message::Entry(entry, Payload::Yours), "07 07 020304 06 01 0901080102 02"),

@@ -28,7 +28,7 @@ fn reserve(ticket: u64, id: TxnId, spaces: &[u64]) -> Request {
     Request::Reserve {
         ticket: Ticket(ticket),
         id,
-        spaces: spaces.iter().copied().map(Space).collect(),
+        keys: spaces.iter().map(|&space| Key::whole(Space(space))).collect(),
     }
 }
 
@@ -118,6 +118,27 @@ fn a_further_reservation_passes_waiters_and_covers_the_first() {
     sequencer.request(one, Request::Release(Ticket(1)));
     assert_eq!(replies(&mut sequencer), [granted(1, 0), granted(3, 0)]);
     assert!(sequencer.submit(two, write(id(2, 2), 1)).is_none());
+}
+
+#[test]
+fn nodes_take_turns_at_a_hot_row() {
+    let (mut sequencer, one, two) = two_nodes();
+    let mut ask = |link: Link, ticket| {
+        let id = id(link.node().0, ticket);
+        let keys = write(id, 1).keys;
+        sequencer.request(link, Request::Reserve { ticket: Ticket(ticket), id, keys });
+    };
+    [(one, 1), (two, 2), (one, 3), (two, 4)].into_iter().for_each(|(link, n)| ask(link, n));
+    assert_eq!(replies(&mut sequencer), [granted(1, 0)]);
+    assert!(sequencer.submit(two, write(id(2, 5), 1)).is_none());
+    assert_eq!(replies(&mut sequencer), [Reply::Verdict(id(2, 5), Verdict::Reserved)]);
+
+    sequencer.request(one, Request::Release(Ticket(1)));
+    assert_eq!(replies(&mut sequencer), [granted(2, 0), granted(4, 0)]);
+    sequencer.request(two, Request::Release(Ticket(2)));
+    assert_eq!(replies(&mut sequencer), []);
+    sequencer.request(two, Request::Release(Ticket(4)));
+    assert_eq!(replies(&mut sequencer), [granted(3, 0)]);
 }
 
 #[test]

@@ -142,7 +142,7 @@ impl World {
 
     fn reserve_or_release(&mut self, n: usize) {
         let (ticket, id) = (Ticket(0), TxnId { node: NodeId(n as u16), run: 1, serial: 0 });
-        let reserve = Request::Reserve { ticket, id, spaces: vec![Space(0)] };
+        let reserve = Request::Reserve { ticket, id, keys: vec![Key::whole(Space(0))] };
         let request = if self.rng.random_bool(0.3) { reserve } else { Request::Release(ticket) };
         self.nodes[n].machine.request(request);
     }
@@ -188,7 +188,9 @@ impl World {
         machine.reply(reply);
         match reply {
             Reply::Verdict(id, Verdict::Committed(at)) => self.tell(id, Told::Committed(at)),
-            Reply::Verdict(id, Verdict::Dropped) => self.tell(id, Told::Aborted),
+            Reply::Verdict(id, Verdict::Dropped | Verdict::Reserved) => {
+                self.tell(id, Told::Aborted)
+            }
             Reply::Verdict(id, Verdict::Lost { winner: at }) => {
                 assert!(at.raw() as usize <= self.durable, "lost to a commit that is not durable");
                 self.tell(id, Told::Aborted);

@@ -6,8 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::reservations::Reservations;
 use crate::certifier::{Bounds, Certifier};
 use crate::{
-    Certified, Digest, History, Mode, NodeId, Position, Reply, Request, Submission, Ticket, Tip,
-    Verdict,
+    Certified, Digest, History, NodeId, Position, Reply, Request, Submission, Ticket, Tip, Verdict,
 };
 
 /// One connection of one node. Only a node's newest link is listened to.
@@ -105,13 +104,14 @@ impl Sequencer {
             self.reply(link, Reply::Verdict(id, verdict));
             return None;
         }
-        let reserved = self.reservations.exclude(id.node, &keys).then_some(self.head);
-        if let Some(winner) = reserved.or_else(|| self.certifier.winner(starts, &keys)) {
-            self.certifier.reject(id, winner);
-            self.reply(link, Reply::Verdict(id, Verdict::Lost { winner }));
+        let lost = self.certifier.winner(starts, &keys).map(|winner| Verdict::Lost { winner });
+        let reserved = || self.reservations.exclude(id.node, &keys).then_some(Verdict::Reserved);
+        if let Some(verdict) = lost.or_else(reserved) {
+            self.certifier.remember(id, verdict);
+            self.reply(link, Reply::Verdict(id, verdict));
             return None;
         }
-        keys.retain(|key| key.mode != Mode::Read);
+        keys.retain(|key| key.mode.leaves_trace());
         keys.shrink_to_fit();
         let position = Position::from_raw(self.head.raw() + 1);
         let tip = Tip { position: self.head, digest: self.digest };
@@ -133,8 +133,8 @@ impl Sequencer {
         match request {
             // Nothing beyond `durable` was acknowledged, so this need not wait for a flush.
             Request::Head(ticket) => self.answer(link, ticket, self.durable),
-            Request::Reserve { ticket, id, spaces } if id.node == link.node => {
-                self.reservations.enqueue(ticket, id, spaces);
+            Request::Reserve { ticket, id, keys } if id.node == link.node => {
+                self.reservations.enqueue(ticket, id, &keys);
             }
             Request::Reserve { .. } => {}
             Request::Release(ticket) => self.reservations.release(link.node, Some(ticket)),
@@ -203,7 +203,7 @@ impl Sequencer {
     }
 
     fn grant(&mut self) {
-        while let Some((node, ticket)) = self.reservations.grant() {
+        for (node, ticket) in self.reservations.grant() {
             if let Some(&link) = self.links.get(&node) {
                 self.reply(link, Reply::Position(ticket, self.head));
             }

@@ -257,7 +257,7 @@ impl World {
 
     fn reserve_or_release(&mut self, n: usize) {
         let (ticket, txn) = (Ticket(0), TxnId { node: id(n), run: 1, serial: 0 });
-        let reserve = Request::Reserve { ticket, id: txn, spaces: vec![Space(0)] };
+        let reserve = Request::Reserve { ticket, id: txn, keys: vec![Key::whole(Space(0))] };
         let request = if self.rng.random_bool(0.2) { reserve } else { Request::Release(ticket) };
         self.nodes[n].follower.request(request);
     }

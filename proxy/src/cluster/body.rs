@@ -20,7 +20,8 @@ pub enum BodyError {
     Io(#[from] io::Error),
 }
 
-/// A finished body, to be submitted once.
+/// A finished body. Cheap to clone, but of its clones at most one may commit.
+#[derive(Clone)]
 pub struct Body(pub(super) Chunks);
 
 /// Cheap to clone.

@@ -29,9 +29,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use protocols::{
-    Key, MAX_KEYS, NodeId, Position, Request, Space, Starts, Submission, Ticket, TxnId,
-};
+use protocols::{Key, MAX_KEYS, NodeId, Position, Request, Starts, Submission, Ticket, TxnId};
 use tokio::task::JoinHandle;
 
 pub use self::body::{Body, BodyBuilder, BodyError};
@@ -59,6 +57,8 @@ pub enum Outcome {
     Conflict {
         winner: Position,
     },
+    /// Another node has reserved its keys. It will never commit, but can be submitted anew.
+    Reserved,
     /// It never reached certification, and will never commit.
     Unreachable,
     /// Contact was lost after it was sent. If it committed, it will appear in the stream.
@@ -192,18 +192,18 @@ impl Cluster {
         self.0.role.flushed(position);
     }
 
-    /// Makes other nodes' writes to these spaces lose, and other transactions' reservations of
-    /// them wait, or returns `None` after `reserve_timeout`. A further reservation under the same
+    /// Holds off other nodes' commits that these keys would lose to, and makes their reservations
+    /// wait, or returns `None` after `reserve_timeout`. A further reservation under the same
     /// id also covers the earlier ones.
     ///
     /// Only an aid to liveness: it ends with this node's link, and certification never relies on it.
-    pub async fn reserve(&self, id: TxnId, mut spaces: Vec<Space>) -> Option<Reservation> {
-        spaces.truncate(MAX_KEYS);
+    pub async fn reserve(&self, id: TxnId, mut keys: Vec<Key>) -> Option<Reservation> {
+        keys.truncate(MAX_KEYS);
         let ticket = Ticket(self.next_serial());
         // Made first, so that a request that times out or is cancelled is withdrawn too.
         let mut held = Reservation { role: self.0.role.clone(), ticket, position: Position::START };
         let patience = self.shared().config.limits.reserve_timeout;
-        let request = Request::Reserve { ticket, id, spaces };
+        let request = Request::Reserve { ticket, id, keys };
         held.position = self.0.role.ask(ticket, request, patience).await?;
         Some(held)
     }
@@ -246,7 +246,7 @@ impl Drop for Running {
     }
 }
 
-/// Reserved spaces. Dropping it releases them.
+/// Reserved keys. Dropping it releases them.
 pub struct Reservation {
     role: Role,
     ticket: Ticket,
@@ -254,7 +254,7 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// The end of the log at the grant. No other node's write to the spaces comes after it.
+    /// The end of the log at the grant. No other node's write to the keys comes after it.
     pub fn position(&self) -> Position {
         self.position
     }

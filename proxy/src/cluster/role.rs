@@ -50,6 +50,7 @@ impl Role {
         match verdict {
             Some(Verdict::Committed(position)) => Outcome::Committed(position),
             Some(Verdict::Lost { winner }) => Outcome::Conflict { winner },
+            Some(Verdict::Reserved) => Outcome::Reserved,
             Some(Verdict::Dropped) => Outcome::Unreachable,
             None => match pending.abandon() {
                 Abandoned::NotCommitted => Outcome::Unreachable,

@@ -87,8 +87,8 @@ impl Cluster {
         let holds = self.shared().upkeep.schema_holds.clone();
         holds.fetch_add(1, Ordering::SeqCst);
         let mut hold = SchemaHold { holds, reservation: None };
-        let spaces = vec![sql_triggers::disturbance().space];
-        hold.reservation = Some(self.reserve(self.next_id(), spaces).await?);
+        let keys = vec![Key::whole(sql_triggers::disturbance().space)];
+        hold.reservation = Some(self.reserve(self.next_id(), keys).await?);
         Some(hold)
     }
 }

@@ -243,6 +243,10 @@ impl Desk {
                 self.node.has_applied(at).await;
                 true
             }
+            Outcome::Reserved => {
+                sleep(NOTES_INTERVAL).await;
+                true
+            }
             Outcome::Unreachable | Outcome::Unknown => false,
         }
     }

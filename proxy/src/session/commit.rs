@@ -152,7 +152,7 @@ impl Session {
                 self.see_through(position, pending).await;
                 return Ok(());
             }
-            Outcome::Conflict { .. } => errors::conflict(),
+            Outcome::Conflict { .. } | Outcome::Reserved => errors::conflict(),
             Outcome::Unreachable => errors::unreachable(node.config.limits.commit_timeout),
             Outcome::Unknown => errors::outcome_unknown(node.config.limits.commit_timeout),
         };

@@ -1,6 +1,7 @@
 //! Runs a statement that may change the schema: announces it to the event triggers, and keeps
 //! other nodes' writes to its tables from starving it.
 
+use protocols::Key;
 use sql_triggers::{Announced, calls};
 use tokio::time::timeout;
 
@@ -77,7 +78,8 @@ impl Session {
         let node = self.node.clone();
         let id = *self.txn.reserver.get_or_insert_with(|| node.cluster.next_id());
         let mut reserved = std::pin::pin!(async {
-            let reservation = node.cluster.reserve(id, announced.reserve).await?;
+            let keys = announced.reserve.into_iter().map(Key::whole).collect();
+            let reservation = node.cluster.reserve(id, keys).await?;
             let caught_up = node.has_applied(reservation.position());
             let _ = timeout(node.config.limits.reserve_timeout, caught_up).await;
             Some(reservation)

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use pgchorus::cluster::{ClusterError, Outcome};
-use protocols::Space;
 use protocols::peer::Message;
+use protocols::{Key, Space};
 
 use crate::nodes::{Plan, at, chunks, committed, entries, soon, until, write, write_as};
 use crate::tap::{Tap, is_entry, is_submit};
@@ -69,14 +69,15 @@ async fn a_reservation_holds_off_other_nodes_until_it_is_dropped() {
     let plan = Plan::new(2);
     let [sequencer, follower] = plan.start_all().await;
     assert_eq!(write(&sequencer, 1, 0).await, committed(1));
-    let held = follower.reserve(follower.next_id(), vec![Space(1)]).await.unwrap();
+    let held = follower.reserve(follower.next_id(), vec![Key::whole(Space(1))]).await.unwrap();
     assert_eq!(held.position(), at(1));
-    assert_eq!(write(&sequencer, 2, 1).await, Outcome::Conflict { winner: at(1) });
+    assert_eq!(write(&sequencer, 2, 1).await, Outcome::Reserved);
 
-    let (next, ()) = tokio::join!(sequencer.reserve(sequencer.next_id(), vec![Space(1)]), async {
-        assert_eq!(write(&follower, 2, 1).await, committed(2));
-        drop(held);
-    });
+    let (next, ()) =
+        tokio::join!(sequencer.reserve(sequencer.next_id(), vec![Key::whole(Space(1))]), async {
+            assert_eq!(write(&follower, 2, 1).await, committed(2));
+            drop(held);
+        });
     assert_eq!(next.unwrap().position(), at(2));
 }
 
@@ -85,11 +86,11 @@ async fn a_reservation_that_timed_out_or_lost_its_link_holds_nothing() {
     let mut plan = Plan::new(3);
     plan.configs[2].limits.reserve_timeout = Duration::from_millis(50);
     let [sequencer, holder, impatient] = plan.start_all().await;
-    let _held = holder.reserve(holder.next_id(), vec![Space(1)]).await.unwrap();
+    let _held = holder.reserve(holder.next_id(), vec![Key::whole(Space(1))]).await.unwrap();
     impatient.head().await.unwrap();
-    assert!(impatient.reserve(impatient.next_id(), vec![Space(1)]).await.is_none());
+    assert!(impatient.reserve(impatient.next_id(), vec![Key::whole(Space(1))]).await.is_none());
     holder.shutdown().await;
-    assert!(sequencer.reserve(sequencer.next_id(), vec![Space(1)]).await.is_some());
+    assert!(sequencer.reserve(sequencer.next_id(), vec![Key::whole(Space(1))]).await.is_some());
 }
 
 #[tokio::test]

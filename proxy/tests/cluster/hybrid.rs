@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pgchorus::cluster::Outcome;
-use protocols::Space;
+use protocols::{Key, Space};
 
 use crate::group::Group;
 use crate::nodes::{at, chunks, committed, entries, filler, send, soon, until, write};
@@ -36,9 +36,9 @@ async fn a_reservation_made_through_a_relay_holds_everywhere() {
     let group = Group::of(&[1, 2]).await;
     let relay = group.relay(&[1, 2]).await;
     let holder = group.node(3 - relay);
-    let held = holder.reserve(holder.next_id(), vec![Space(1)]).await.unwrap();
+    let held = holder.reserve(holder.next_id(), vec![Key::whole(Space(1))]).await.unwrap();
     for node in [0, relay] {
-        assert_eq!(write(&group.node(node), 1, 0).await, Outcome::Conflict { winner: at(0) });
+        assert_eq!(write(&group.node(node), 1, 0).await, Outcome::Reserved);
     }
     assert_eq!(write(&holder, 1, 0).await, committed(1));
     drop(held);
