@@ -24,6 +24,7 @@ mod spool;
 mod start;
 mod upkeep;
 mod uplink;
+mod validity;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -68,7 +68,7 @@ pub(super) async fn start(
             let follower = Arc::new(Follower::new(shared, store.tip(), history));
             let host = match config.protocol {
                 Protocol::Seq => Host::Follower,
-                Protocol::Hybrid => Host::Hybrid(Arc::new(
+                Protocol::Hybrid | Protocol::Invalidation => Host::Hybrid(Arc::new(
                     Hybrid::start(follower.clone(), upstream.site.clone()).await?,
                 )),
             };

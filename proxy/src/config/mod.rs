@@ -76,6 +76,9 @@ pub enum Protocol {
     Seq,
     /// The main site's nodes elect the sequencer and replicate its log, and other sites have relays.
     Hybrid,
+    /// Every writer asks all nodes itself, and a read anywhere sees every acknowledged commit.
+    #[value(skip)]
+    Invalidation,
 }
 
 impl Protocol {
@@ -84,6 +87,7 @@ impl Protocol {
         match self {
             Self::Seq => "seq",
             Self::Hybrid => "hybrid",
+            Self::Invalidation => "invalidation",
         }
     }
 }
