@@ -28,7 +28,7 @@ pub struct Blocker {
 
 /// Slow work has connections of its own, so that the search for blockers never waits behind it.
 pub struct Admin {
-    quick: Connection,
+    pub(crate) quick: Connection,
     slow: Connection,
     unprivileged: Connection,
     flushed: Mutex<Option<Position>>,

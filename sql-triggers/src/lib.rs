@@ -5,6 +5,7 @@
 
 mod admin;
 mod applier;
+pub mod ask;
 mod batch;
 pub mod calls;
 mod captured;

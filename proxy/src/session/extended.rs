@@ -16,7 +16,8 @@ use crate::wire::view;
 impl Session {
     pub(super) fn parse(&mut self, frame: &Frame) -> Flow {
         let (name, text) = view::two_strings(frame.body()).ok_or_else(errors::bad_format)?;
-        let prepared = Prepared::new(text, self.client.dialect(), &self.term.vocabulary());
+        let edits = self.replies.edits.clone();
+        let prepared = Prepared::new(text, edits, self.client.dialect(), &self.term.vocabulary());
         let undo = self.names.set(Table::Statements, name, Some(prepared));
         self.forward(frame, Request::Parse, Some(undo));
         Ok(())
@@ -25,6 +26,7 @@ impl Session {
     pub(super) async fn bind(&mut self, frame: &Frame) -> Flow {
         let (portal, name) = view::two_strings(frame.body()).ok_or_else(errors::bad_format)?;
         let prepared = self.names.statement(name, self.client.dialect(), &self.term.vocabulary());
+        self.replies.edits = prepared.edits.clone();
         if self.may_run(&prepared.kind).await? {
             let undo = self.names.set(Table::Portals, portal, Some(prepared));
             self.forward(frame, Request::Bind, Some(undo));
@@ -52,6 +54,7 @@ impl Session {
             return Err(errors::bad_format().into());
         };
         let prepared = self.names.portal(portal);
+        self.replies.edits = prepared.edits.clone();
         let text = &*prepared.text;
         let refusal = self.names.refusal(&prepared.kind, text, self.client.dialect());
         let kind = refusal.as_ref().unwrap_or(&prepared.kind);

@@ -5,6 +5,7 @@
 //! the outcome so far, it first *settles*: it waits until that queue is empty. Because it settles at
 //! every Sync and Query, it always knows the transaction state in which a message will run.
 
+mod ask;
 mod client;
 mod commit;
 mod concurrent;
@@ -19,6 +20,7 @@ mod pump;
 mod reach;
 mod replies;
 mod rerun;
+mod rewrite;
 mod route;
 mod schema;
 mod simple;
@@ -80,6 +82,8 @@ struct Session {
     /// The backend's BackendKeyData.
     backend_key: Option<Frame>,
     replies: Replies,
+    /// What the running statement has asked the node.
+    asked: Option<ask::Asked>,
     names: Names,
     txn: Transaction,
     failure: Option<Failure>,
@@ -105,6 +109,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         last_words: None,
         backend_key: None,
         replies: Replies::default(),
+        asked: None,
         names: Names::default(),
         txn: Transaction::default(),
         failure: None,
@@ -181,6 +186,8 @@ impl Session {
         self.client.begin_request();
         self.enter_transaction();
         self.rerun.record(frame);
+        let rewritten = self.rewrite(frame);
+        let frame = rewritten.as_ref().unwrap_or(frame);
         match frame.tag() {
             b'Q' => self.query(frame).await,
             b'F' => self.function_call(frame).await,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::errors;
 use crate::node::Vocabulary;
+use crate::sql::rewrite::Edits;
 use crate::sql::{self, Dialect, Kind};
 
 /// PostgreSQL ignores what follows this many bytes of a name.
@@ -14,22 +15,24 @@ const NAME_LIMIT: usize = 63;
 
 pub struct Prepared {
     pub kind: Kind,
+    /// As the server has it, after `edits`.
     pub text: Box<[u8]>,
+    pub edits: Edits,
     /// The [`Vocabulary::edition`] by which `kind` was judged.
     edition: u64,
 }
 
 impl Prepared {
-    pub fn new(text: &[u8], dialect: Dialect, vocabulary: &Vocabulary) -> Arc<Self> {
+    pub fn new(text: &[u8], edits: Edits, dialect: Dialect, vocabulary: &Vocabulary) -> Arc<Self> {
         // The server refuses to prepare more than one statement.
         let first = vocabulary.split(text, dialect).into_iter().next();
         let kind = first.map_or(Kind::Local, |statement| statement.kind);
-        Arc::new(Self { kind, text: text.into(), edition: vocabulary.edition })
+        Arc::new(Self { kind, text: text.into(), edits, edition: vocabulary.edition })
     }
 
     /// Stands for what SQL's PREPARE or DECLARE made.
     fn unknown() -> Arc<Self> {
-        Arc::new(Self { kind: Kind::Write { opaque: true }, text: Box::default(), edition: 0 })
+        Arc::new(Self { kind: Kind::Write { opaque: true }, text: Box::default(), edits: Edits::default(), edition: 0 })
     }
 }
 
@@ -82,7 +85,7 @@ impl Names {
             return Prepared::unknown();
         };
         if prepared.edition != vocabulary.edition {
-            *prepared = Prepared::new(&prepared.text, dialect, vocabulary);
+            *prepared = Prepared::new(&prepared.text, prepared.edits.clone(), dialect, vocabulary);
         }
         prepared.clone()
     }

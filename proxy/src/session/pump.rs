@@ -76,6 +76,7 @@ impl Session {
             progress |= was_full && self.server_has_room();
         }
         self.poll_client_write(cx)?;
+        self.poll_question(cx);
         if self.shielded || self.client.pipe.output.len() < BACKLOG_LIMIT {
             progress |= self.server.poll_read(cx).map_err(|_| End::ServerLeft)?.is_ready();
         }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::prepared::Undo;
+use crate::sql::rewrite::Edits;
 use crate::wire::frame::Frame;
 
 /// A message that the server answers.
@@ -55,11 +56,14 @@ struct Owed {
     request: Request,
     route: Route,
     undo: Option<Undo>,
+    edits: Edits,
 }
 
 #[derive(Default)]
 pub struct Replies {
     owed: VecDeque<Owed>,
+    /// Those of the text that the requests now being sent are about.
+    pub edits: Edits,
     /// Requests answered so far.
     pub answered: u64,
     /// Extended-protocol messages were sent since the last Sync or Query.
@@ -89,7 +93,7 @@ impl Replies {
         self.skipping = false;
         self.unsynced = request.is_extended();
         self.needs_flush = request.is_extended();
-        self.owed.push_back(Owed { request, route, undo });
+        self.owed.push_back(Owed { request, route, undo, edits: self.edits.clone() });
     }
 
     pub fn len(&self) -> usize {
@@ -103,6 +107,11 @@ impl Replies {
     /// The route of the reply that comes next. What nobody asked for is the client's.
     pub fn route(&self) -> Route {
         self.owed.front().map_or(Route::CLIENT, |owed| owed.route)
+    }
+
+    /// The edits of the text that the next reply is about.
+    pub fn next_edits(&self) -> &Edits {
+        self.owed.front().map_or(&self.edits, |owed| &owed.edits)
     }
 
     pub fn in_extended_request(&self) -> bool {

@@ -39,7 +39,11 @@ impl Session {
         {
             self.txn.pipelined |= !COMMIT_AT_ONCE.contains(&frame.body());
         }
+        if matches!(tag, b'C' | b's' | b'E' | b'Z') {
+            self.asked = None;
+        }
         match (tag, route) {
+            (b'N', _) if self.take_question(Report(&frame)) => {}
             (b'E', _) => return self.route_error(frame, route),
             (b'N', _) => self.route_notice(&frame, route),
             (b'A', _) => self.client.notification(&frame),
@@ -74,7 +78,7 @@ impl Session {
             }
             // The client's BEGIN met a block that the client does not know of.
             _ if met_hidden_block => {}
-            Route::Client { offset } => self.client.send_now(&notice.shifted(offset)),
+            Route::Client { offset } => self.client.send_now(&self.in_clients_text(notice, offset)),
             Route::Deputy { .. } => self.client.send_now(&as_at_commit(notice)),
             Route::Silent => {}
         }
@@ -86,13 +90,18 @@ impl Session {
             self.last_words = Some(error.without_context());
             return;
         }
+        let frame = match route {
+            Route::Client { offset } => self.in_clients_text(error, offset),
+            _ => frame,
+        };
+        let error = Report(&frame);
         for undo in self.replies.failed() {
             self.names.undo(undo);
         }
         match route {
             Route::Silent => _ = self.replies.error.get_or_insert(error.without_context()),
             _ if self.rerun.covers(error) && self.try_repeat() => {}
-            Route::Client { offset } => self.report(&error.shifted(offset), Failure::Clients),
+            Route::Client { .. } => self.report(&frame, Failure::Clients),
             Route::Deputy { .. } => self.report(&as_at_commit(error), Failure::Ours),
         }
     }

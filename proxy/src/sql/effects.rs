@@ -94,6 +94,8 @@ struct Callee {
     name: Name,
     /// It has no schema, or `pg_catalog`.
     built_in: bool,
+    /// It is in our own schema.
+    ours: bool,
 }
 
 struct Scan<'a> {
@@ -169,14 +171,14 @@ impl Scan<'_> {
         if previous == Previous::Dot {
             self.callee = self.callee.take().map(|schema| {
                 let built_in = schema.built_in && schema.name.bytes() == b"pg_catalog";
-                Callee { name, built_in }
+                Callee { name, built_in, ours: schema.built_in && schema.name.bytes() == b"chorus" }
             });
             return;
         }
         if token.class == Class::Word && previous != Previous::As {
             is_callee = self.keyword(name.bytes(), previous, is_callee);
         }
-        self.callee = is_callee.then_some(Callee { name, built_in: true });
+        self.callee = is_callee.then_some(Callee { name, built_in: true, ours: false });
     }
 
     /// Notes what a word means as a keyword, and says whether it may name a function here.
@@ -225,6 +227,7 @@ impl Scan<'_> {
 
     fn call(&mut self, callee: &Callee) {
         match callee.name.bytes() {
+            _ if callee.ours => {}
             _ if !callee.built_in || !callee.name.exact => self.effects.opaque = true,
             b"nextval" | b"currval" | b"lastval" => self.effects.writes = true,
             name => self.effects.opaque |= !self.known.harmless_functions.contains(name),

@@ -9,6 +9,7 @@ mod effects;
 mod lexer;
 mod name;
 mod reach;
+pub mod rewrite;
 mod split;
 mod targets;
 #[cfg(test)]

@@ -49,15 +49,13 @@ impl<'a> Report<'a> {
         matches!(self.field(b'V'), Some(b"FATAL" | b"PANIC"))
     }
 
-    /// The same report with its position moved `characters` further into the query.
-    pub fn shifted(self, characters: usize) -> Frame {
+    /// The same report with its position in the query changed.
+    pub fn moved(self, to: impl FnOnce(usize) -> usize) -> Frame {
         let position =
             self.field(b'P').and_then(|text| str::from_utf8(text).ok()?.parse::<usize>().ok());
         match position {
-            Some(position) if characters > 0 => {
-                self.with_field(b'P', Some((position + characters).to_string().as_bytes()))
-            }
-            _ => self.0.clone(),
+            Some(position) => self.with_field(b'P', Some(to(position).to_string().as_bytes())),
+            None => self.0.clone(),
         }
     }
 
