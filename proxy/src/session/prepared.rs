@@ -32,7 +32,12 @@ impl Prepared {
 
     /// Stands for what SQL's PREPARE or DECLARE made.
     fn unknown() -> Arc<Self> {
-        Arc::new(Self { kind: Kind::Write { opaque: true }, text: Box::default(), edits: Edits::default(), edition: 0 })
+        Arc::new(Self {
+            kind: Kind::Write { opaque: true },
+            text: Box::default(),
+            edits: Edits::default(),
+            edition: 0,
+        })
     }
 }
 
