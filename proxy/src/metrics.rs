@@ -10,6 +10,10 @@ pub struct Metrics {
     pub commits: IntCounter,
     pub conflicts: IntCounter,
     pub rollbacks_for_applier: IntCounter,
+    pub replays: IntCounter,
+    pub serialization_failures: IntCounter,
+    pub freshness_waits: IntCounter,
+    pub position_requests: IntCounter,
     pub applied_writesets: IntCounter,
     pub writesets_submitted: IntCounter,
     pub peer_messages_sent: IntCounter,
@@ -43,6 +47,19 @@ impl Metrics {
             rollbacks_for_applier: counter(
                 "rollbacks_for_applier",
                 "Transactions rolled back because they blocked the applier",
+            )?,
+            replays: counter("replays", "Times that a transaction was run again.")?,
+            serialization_failures: counter(
+                "serialization_failures",
+                "Losses that clients were told of.",
+            )?,
+            freshness_waits: counter(
+                "freshness_waits",
+                "Statements that waited to be fresh enough.",
+            )?,
+            position_requests: counter(
+                "position_requests",
+                "Round trips to learn the latest position.",
             )?,
             applied_writesets: counter("applied_writesets", "Writesets that the applier applied")?,
             writesets_submitted: counter(

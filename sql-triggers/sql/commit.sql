@@ -97,6 +97,15 @@ BEGIN
 END
 $$;
 
+-- What a function can leave on its connection, or move, in a transaction that is rolled back.
+CREATE FUNCTION chorus.lasting_state(age bytea) RETURNS SETOF bytea
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT ''::bytea WHERE EXISTS (SELECT FROM pg_cursors WHERE is_holdable)
+        OR EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory')
+        OR EXISTS (SELECT FROM pg_prepared_statements
+                   WHERE from_sql AND prepare_time >= now() - encode(age, 'escape')::interval)
+$$;
+
 CREATE FUNCTION chorus.fail() RETURNS bytea
 LANGUAGE plpgsql AS $$
 BEGIN

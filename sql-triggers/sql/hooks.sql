@@ -62,6 +62,9 @@ BEGIN
         PERFORM chorus.ddl_before_extract();
     END IF;
     PERFORM chorus.globals_before_extract(opaque);
+    IF current_setting('chorus.request_id', true) <> '' THEN
+        PERFORM chorus.record_request() WHERE chorus.is_writing();
+    END IF;
 END
 $$;
 
@@ -73,6 +76,7 @@ BEGIN
     WHEN 'sequence' THEN PERFORM chorus.apply_sequence(step);
     WHEN 'sequence bounds' THEN PERFORM chorus.apply_sequence_bounds(step);
     WHEN 'globals' THEN PERFORM chorus.apply_globals(step);
+    WHEN 'request' THEN PERFORM chorus.apply_request(step);
     WHEN 'roster' THEN PERFORM chorus.apply_roster(step);
     WHEN 'unlogged' THEN PERFORM chorus.empty_unlogged();
     ELSE

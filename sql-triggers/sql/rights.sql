@@ -30,9 +30,13 @@ GRANT EXECUTE ON FUNCTION
 TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.apply TO chorus_applier;
 
+-- This tells of the caller's own requests.
+GRANT EXECUTE ON FUNCTION chorus.outcome TO PUBLIC;
+
 -- These have only their caller's rights.
 GRANT EXECUTE ON FUNCTION
     chorus.run_deferred, chorus.fail, chorus.deny, chorus.image, chorus.is_superuser
 TO PUBLIC;
 GRANT EXECUTE ON ROUTINE chorus.ddl_settings, chorus.plan_index, chorus.await_index TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.lasting_state, chorus.request_digest TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;

@@ -1,12 +1,14 @@
 //! The node's questions to its database, and housekeeping.
 
+use std::time::Duration;
+
 use protocols::Position;
 use tokio::sync::Mutex;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use crate::standing::Standing;
-use crate::{Connection, Error, Outline, Result};
+use crate::{Connection, Error, Outline, RequestId, Result};
 
 /// What tells a plain read from a statement that may write.
 #[derive(Clone, Debug, Default)]
@@ -95,6 +97,17 @@ impl Admin {
             self.slow.batch_execute(vacuum).await?;
         }
         Ok(*flushed.insert(position(&row)?))
+    }
+
+    pub async fn has_committed(&self, id: &RequestId) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT FROM chorus.requests WHERE digest = $1)";
+        Ok(self.quick.query_typed_one(sql, &[(&id.0.as_slice(), Type::BYTEA)]).await?.try_get(0)?)
+    }
+
+    pub async fn forget_requests(&self, older_than: Duration) -> Result<()> {
+        let sql = "SELECT chorus.forget_requests($1)";
+        self.slow.execute_typed(sql, &[(&older_than.as_secs_f64(), Type::FLOAT8)]).await?;
+        Ok(())
     }
 
     pub async fn names(&self) -> Result<Names> {

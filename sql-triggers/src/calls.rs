@@ -1,5 +1,7 @@
 //! Hidden statements that a session runs on its client's own connection.
 
+use std::time::Duration;
+
 use protocols::Position;
 
 use crate::Secret;
@@ -37,6 +39,29 @@ pub fn extract(secret: &Secret, hints: Hints) -> Call {
 pub fn mark(secret: &Secret, position: Position) -> Call {
     let params = vec![secret.as_bytes().to_vec(), position.to_string().into_bytes()];
     Call { sql: "SELECT chorus.mark($1, $2)", params }
+}
+
+/// Defines the settings that the login has not, and returns `chorus.freshness`, `chorus.retry`,
+/// `chorus.after` and `chorus.request_id` as the first rows.
+pub fn define_settings(freshness: &str) -> Call {
+    let sql = "SELECT pg_catalog.textsend(pg_catalog.set_config(
+                   name, coalesce(pg_catalog.current_setting(name, true), fallback), false))
+               FROM (VALUES ('chorus.freshness', pg_catalog.encode($1, 'escape')),
+                   ('chorus.retry', 'on'), ('chorus.after', ''), ('chorus.request_id', ''),
+                   ('chorus.position', '')) settings (name, fallback)";
+    Call { sql, params: vec![freshness.into()] }
+}
+
+/// Returns the digest for [`RequestId::parse`](crate::RequestId::parse).
+pub fn request_digest() -> Call {
+    let sql = "SELECT chorus.request_digest(pg_catalog.current_setting('chorus.request_id'))";
+    Call { sql, params: Vec::new() }
+}
+
+/// Returns a row if a transaction of that age, now rolled back, may have left something behind.
+pub fn lasting_state(age: Duration) -> Call {
+    let params = vec![format!("{} milliseconds", age.as_millis() + 1).into()];
+    Call { sql: "SELECT chorus.lasting_state($1)", params }
 }
 
 /// Raises an error, to put a transaction block into the failed state.

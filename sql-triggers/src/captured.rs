@@ -9,12 +9,14 @@
 //! | `t` | table | truncated |
 //! | `s` `S` | JSON | a step; `S` changes the schema |
 //! | `k` | first letters of the mode and the start, space | claims the whole space |
+//! | `q` | digest | the transaction's [`RequestId`] |
 //! | `p` | position | the last one stored |
 //! | `T` | | the connection has a temporary schema |
 
 use bytes::Bytes;
 use protocols::{Key, Mode, Position, Since, Space};
 
+use crate::RequestId;
 use crate::chunk::RowChange;
 
 pub(crate) enum Captured<'a> {
@@ -22,6 +24,7 @@ pub(crate) enum Captured<'a> {
     Truncate { table: &'a [u8] },
     Step { json: &'a [u8], changes_schema: bool },
     Key(Key),
+    Request(RequestId),
     Seen(Position),
     TemporarySchema,
 }
@@ -34,6 +37,7 @@ impl<'a> Captured<'a> {
             b's' | b'S' => Self::Step { json: rest, changes_schema: tag == b'S' },
             b'k' => Self::Key(whole_space(rest)?),
             b'T' => Self::TemporarySchema,
+            b'q' => Self::Request(RequestId::parse(rest)?),
             b'p' => Self::Seen(Position::from_raw(number(&mut rest)?)),
             _ => Self::row(tag, rest)?,
         })

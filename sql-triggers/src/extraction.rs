@@ -8,7 +8,7 @@ use protocols::{Key, KeySet, Mode, Position, Since, Space};
 use crate::captured::{Captured, claim};
 use crate::chunk::{self, Op};
 use crate::net::NetEffect;
-use crate::{Error, Result};
+use crate::{Error, RequestId, Result};
 
 /// Changes are netted this many bytes at a time, and a chunk ends once it is as long. So a chunk
 /// stays under twice this, unless one row or step is longer.
@@ -28,6 +28,7 @@ pub struct Extracted {
     /// Those that `take_chunk` has not returned.
     pub chunks: Vec<Bytes>,
     pub changes_schema: bool,
+    pub request: Option<RequestId>,
     /// The last stored position that the transaction saw while it held its locks.
     pub seen: Position,
 }
@@ -42,6 +43,7 @@ pub struct Extraction {
     last_table: Option<Space>,
     changes_schema: bool,
     seen: Option<Position>,
+    request: Option<RequestId>,
     has_temporary_schema: bool,
 }
 
@@ -84,6 +86,12 @@ impl Extraction {
                 self.write(&Op::Step { json: Bytes::copy_from_slice(json), changes_schema })?;
             }
             Captured::Key(key) => self.keys.insert(key),
+            Captured::Request(id) => {
+                id.keys().into_iter().for_each(|key| self.keys.insert(key));
+                self.cut()?;
+                self.write(&id.step())?;
+                self.request = Some(id);
+            }
             Captured::Seen(position) => self.seen = Some(position),
             Captured::TemporarySchema => self.has_temporary_schema = true,
         }
@@ -111,7 +119,13 @@ impl Extraction {
             self.full.push_back(self.open.into());
         }
         let (keys, chunks) = (self.keys.into_keys(), self.full.into());
-        Ok(Some(Extracted { keys, chunks, changes_schema: self.changes_schema, seen }))
+        Ok(Some(Extracted {
+            keys,
+            chunks,
+            changes_schema: self.changes_schema,
+            request: self.request,
+            seen,
+        }))
     }
 
     fn rely_on_definition(&mut self, table: &[u8]) {

@@ -41,6 +41,7 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/ddl/replay.sql"),
     include_str!("../sql/ddl/pins.sql"),
     include_str!("../sql/isolation/outline.sql"),
+    include_str!("../sql/requests.sql"),
     include_str!("../sql/roster.sql"),
     include_str!("../sql/unlogged.sql"),
     include_str!("../sql/hooks.sql"),

@@ -1,6 +1,8 @@
 -- What each driver's exercise starts from, in a schema of its own.
 CREATE SCHEMA :name AUTHORIZATION app;
 ALTER ROLE app SET search_path = :name;
+-- So that the driver gets to see a lost conflict.
+ALTER ROLE app SET chorus.retry = off;
 SET ROLE app;
 
 CREATE TABLE :name.items (id int PRIMARY KEY, label text NOT NULL);

@@ -30,6 +30,8 @@ pub struct Wire {
     received: BytesMut,
     /// Everything from the startup message's answer to the first ReadyForQuery.
     pub greeting: Vec<Reply>,
+    /// The latest `chorus.position`, whose reports are kept out of the replies.
+    pub position: Option<String>,
     /// How long one send or one reply may take.
     pub patience: Duration,
 }
@@ -57,6 +59,7 @@ impl Wire {
             address,
             received: BytesMut::new(),
             greeting: Vec::new(),
+            position: None,
             patience: PATIENCE,
         }
     }
@@ -89,8 +92,13 @@ impl Wire {
     /// The next message, or `None` if the other end has closed the connection.
     pub async fn try_receive(&mut self) -> io::Result<Option<Reply>> {
         loop {
-            if let Some(reply) = Reply::take(&mut self.received) {
-                return Ok(Some(reply));
+            while let Some(reply) = Reply::take(&mut self.received) {
+                match reply.body.strip_prefix(b"chorus.position\0") {
+                    Some([token @ .., 0]) if reply.tag == b'S' => {
+                        self.position = Some(String::from_utf8_lossy(token).into());
+                    }
+                    _ => return Ok(Some(reply)),
+                }
             }
             self.received.reserve(64 << 10);
             match timeout(self.patience, self.socket.read_buf(&mut self.received)).await? {

@@ -75,6 +75,10 @@ async fn commits(db: &Db) -> bool {
 async fn of_two_writes_that_cannot_both_stand_one_commits() {
     let cluster = Cluster::start_with(&["--nodes", "2"]).await;
     let dbs = [cluster.connect(0).await, cluster.connect(1).await];
+    for db in &dbs {
+        // A replay would hide a needless conflict.
+        db.run("SET chorus.retry = off").await;
+    }
     // Who commits first, with time for that to reach the other node. With `None`, both ask at once.
     let orders = [Some(0), Some(1), None];
     let rounds = || RACES.iter().flat_map(|race| orders.map(|first| (race, first))).enumerate();

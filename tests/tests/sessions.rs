@@ -22,13 +22,15 @@ impl Stage {
         stage
     }
 
-    /// The node whose sessions are under test.
+    /// A session under test, which is told of its losses.
     async fn db(&self) -> Db {
-        self.cluster.connect(1).await
+        Db::connect(&format!("{} options=-cchorus.retry=off", self.cluster.node(1).dsn)).await
     }
 
     async fn wire(&self) -> Wire {
-        Wire::connect(self.cluster.node(1).port()).await
+        let mut wire = Wire::connect(self.cluster.node(1).port()).await;
+        wire.ask("SET chorus.retry = off").await;
+        wire
     }
 
     async fn await_on_server(&self, condition: &str) {
@@ -293,7 +295,7 @@ async fn limits_refuse_by_name() {
 #[tokio::test]
 async fn an_autocommit_write_that_a_schema_change_overtakes_runs_after_it() {
     let stage = Stage::new().await;
-    let (db, elsewhere) = (stage.db().await, stage.cluster.connect(0).await);
+    let (db, elsewhere) = (stage.cluster.connect(1).await, stage.cluster.connect(0).await);
     let direct = stage.cluster.node(1).connect_direct().await;
     elsewhere.run("CREATE TYPE mood AS ENUM ('0'); ALTER TABLE t ADD m mood").await;
     stage.cluster.settle().await;

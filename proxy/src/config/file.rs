@@ -21,6 +21,7 @@ const TOP_KEYS: &[&str] = &[
     "node",
     "protocol",
     "sequencer",
+    "freshness",
     "listen",
     "peer_listen",
     "http_listen",
@@ -82,6 +83,7 @@ fn parse(text: &str, folder: &Path) -> Result<Config> {
         node: top.required("node", "n1", |name: &str| find_node(&nodes, name))?,
         sequencer: top.required("sequencer", "n1", |name: &str| find_node(&nodes, name))?.id,
         protocol: top.text("protocol", parse_protocol)?.unwrap_or_default(),
+        freshness: top.text("freshness", |text: &str| text.parse())?.unwrap_or_default(),
         listen: top.required("listen", "127.0.0.1:6432", parse_listen)?,
         peer_listen: top.required("peer_listen", "127.0.0.1:7432", parse_listen)?,
         http_listen: top.text("http_listen", parse_listen)?,
@@ -202,6 +204,7 @@ fn read_limits(section: Section<'_>) -> Result<Limits> {
         "blocker_timeout",
         "reserve_timeout",
         "drain_timeout",
+        "request_retention",
         "max_log_size",
     ])?;
     let timeout = |key, default| Ok(section.text(key, parse_timeout)?.unwrap_or(default));
@@ -221,6 +224,7 @@ fn read_limits(section: Section<'_>) -> Result<Limits> {
         blocker_timeout: timeout("blocker_timeout", default.blocker_timeout)?,
         reserve_timeout: timeout("reserve_timeout", default.reserve_timeout)?,
         drain_timeout: timeout("drain_timeout", default.drain_timeout)?,
+        request_retention: timeout("request_retention", default.request_retention)?,
         max_log_size: size("max_log_size", MIB..=PIB, default.max_log_size)?,
     })
 }

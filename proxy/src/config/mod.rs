@@ -3,6 +3,7 @@
 mod database;
 mod error;
 mod file;
+mod freshness;
 mod section;
 mod text;
 mod values;
@@ -15,6 +16,7 @@ use protocols::NodeId;
 
 pub use database::parse_dsn;
 pub use error::ConfigError;
+pub use freshness::Freshness;
 pub use text::read_text;
 pub use values::{is_loopback, parse_duration, parse_name, split_address};
 
@@ -34,6 +36,8 @@ pub struct Config {
     /// Under HYBRID it only marks its site as the main one.
     pub sequencer: NodeId,
     pub protocol: Protocol,
+    /// The default of `chorus.freshness`.
+    pub freshness: Freshness,
     /// Where clients connect.
     pub listen: SocketAddr,
     pub peer_listen: SocketAddr,
@@ -155,10 +159,12 @@ pub struct Limits {
     pub apply_timeout: Duration,
     /// How long a transaction may block the applier before its backend is terminated.
     pub blocker_timeout: Duration,
-    /// How long a schema change waits to reserve its tables.
+    /// How long a request waits for reservations, and goes on being replayed.
     pub reserve_timeout: Duration,
     /// How long open transactions get to end when the node is told to stop.
     pub drain_timeout: Duration,
+    /// How long a committed request id is remembered.
+    pub request_retention: Duration,
     /// How much log is kept for nodes that are behind.
     pub max_log_size: u64,
 }
@@ -176,6 +182,7 @@ impl Default for Limits {
             blocker_timeout: Duration::from_secs(5),
             reserve_timeout: Duration::from_secs(10),
             drain_timeout: Duration::from_secs(5),
+            request_retention: Duration::from_secs(3600),
             max_log_size: 16 << 30,
         }
     }

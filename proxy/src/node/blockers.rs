@@ -2,12 +2,15 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use protocols::{Key, Mode, Position};
 use sql_triggers::{Blocker, Error, Pids};
 use tokio::time::sleep;
 
 use super::{Node, Term};
+use crate::cluster::Entry;
 
 /// Most runs are applied before the first look. Looks then become rarer, up to the longest pause.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -15,14 +18,38 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 /// How long a transaction that has only read may hold up the applier, to finish by itself.
 const READER_GRACE: Duration = Duration::from_millis(250);
 
+/// The most keys that a blocker is told of.
+const MAX_RIVAL_KEYS: usize = 1024;
+
+/// What a transaction lost to, and the keys that it should reserve before it tries again.
+pub struct Rivals {
+    pub position: Position,
+    pub keys: Vec<Key>,
+}
+
+impl Rivals {
+    /// A blocker's own keys are not known before its commit. The contested one is among the run's.
+    fn of(run: &[Entry]) -> Self {
+        let rows = run.iter().flat_map(Entry::keys).filter(|key| key.value.is_some());
+        let keys = rows.filter(|key| key.mode == Mode::Exclusive).take(MAX_RIVAL_KEYS);
+        let position = run.last().map_or(Position::START, |entry| entry.position);
+        Self { position, keys: keys.copied().collect() }
+    }
+}
+
 /// Runs beside an apply. It asks each blocker's session to roll back, and terminates a backend that
 /// still blocks after `blocker_timeout`: a direct connection, or one whose client stopped reading.
-pub async fn clear(node: &Node, term: &Term, applier: &Pids) -> Error {
-    let Err(error) = watch(node.config.limits.blocker_timeout, term, applier).await;
+pub async fn clear(node: &Node, term: &Term, applier: &Pids, run: &[Entry]) -> Error {
+    let Err(error) = watch(node.config.limits.blocker_timeout, term, applier, run).await;
     error
 }
 
-async fn watch(patience: Duration, term: &Term, applier: &Pids) -> Result<Infallible, Error> {
+async fn watch(
+    patience: Duration,
+    term: &Term,
+    applier: &Pids,
+    run: &[Entry],
+) -> Result<Infallible, Error> {
     let mut first_seen: HashMap<i32, Instant> = HashMap::new();
     let mut pause = FIRST_PAUSE;
     loop {
@@ -30,6 +57,9 @@ async fn watch(patience: Duration, term: &Term, applier: &Pids) -> Result<Infall
         pause = LONGEST_PAUSE.min(pause * 3 / 2);
         let now = Instant::now();
         let blockers = term.admin.blockers(&applier.get()).await?;
+        if first_seen.is_empty() && !blockers.is_empty() {
+            term.rivals.send_replace(Some(Arc::new(Rivals::of(run))));
+        }
         first_seen.retain(|pid, _| blockers.iter().any(|blocker| blocker.pid == *pid));
         for Blocker { pid, has_written } in blockers {
             let since = *first_seen.entry(pid).or_insert(now);

@@ -3,22 +3,27 @@
 mod blockers;
 mod builds;
 mod desk;
+mod freshness;
 mod queue;
 mod registry;
 mod repair;
+mod requests;
 mod runtime;
 mod supervisor;
 mod term;
 mod tickets;
+mod token;
 mod unlogged;
 mod vocabulary;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use protocols::Position;
 use tokio::sync::watch;
 
+pub use self::blockers::Rivals;
 pub use self::supervisor::run;
 pub use self::term::Term;
 pub use self::tickets::{Ticket, Turn};
@@ -79,12 +84,25 @@ pub struct Node {
     pub gate: Gate,
     pub metrics: Arc<Metrics>,
     applied: watch::Sender<Position>,
+    /// The last position whose commit has been started.
+    exposed: AtomicU64,
+    confirmations: watch::Sender<freshness::Confirmations>,
+    lineage: token::Lineage,
 }
 
 impl Node {
     /// A position up to which every commit is visible in the database.
     pub fn applied(&self) -> Position {
         *self.applied.borrow()
+    }
+
+    /// A position beyond which no commit is visible in the database.
+    pub fn visible(&self) -> Position {
+        Position::from_raw(self.exposed.load(Ordering::SeqCst)).max(self.applied())
+    }
+
+    fn expose(&self, position: Position) {
+        self.exposed.fetch_max(position.raw(), Ordering::SeqCst);
     }
 
     pub async fn has_applied(&self, position: Position) {

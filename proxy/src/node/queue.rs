@@ -23,6 +23,7 @@ impl Queue<'_> {
         loop {
             let mut run = Vec::new();
             for entry in reader.next().await? {
+                self.term.fences.note(&entry);
                 if self.term.tickets.is_held(entry.id) {
                     self.apply(&mut run).await?;
                     if self.commits_itself(&entry).await? {
@@ -38,6 +39,7 @@ impl Queue<'_> {
 
     /// Gives a session its turn. Returns whether its transaction is now committed.
     async fn commits_itself(&self, entry: &Entry) -> Result<bool, NodeError> {
+        self.node.expose(entry.position);
         let Some((pid, end)) = self.term.tickets.call(entry.id, entry.position) else {
             return Ok(false);
         };
@@ -55,14 +57,15 @@ impl Queue<'_> {
         let Some(last) = run.last().map(|entry| entry.position) else {
             return Ok(());
         };
+        self.node.expose(last);
         let pids = self.applier.pids();
         let applied = tokio::select! {
             biased;
             applied = self.applier.apply(run) => applied?,
-            error = blockers::clear(self.node, self.term, &pids) => return Err(error.into()),
+            error = blockers::clear(self.node, self.term, &pids, run) => return Err(error.into()),
         };
         if applied.changed_schema {
-            self.term.schema_changed(last);
+            self.term.schema_changed();
         }
         self.node.note_applied(last);
         self.node.metrics.applied_writesets.inc_by(run.len() as u64);

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::desk::Desk;
 use super::queue::Queue;
 use super::repair::Start;
+use super::token::Lineage;
 use super::{Node, NodeError, Term};
 use crate::cluster::Cluster;
 use crate::login::{Gate, Host};
@@ -23,6 +24,9 @@ use crate::session;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long commits in flight get to finish after `drain_timeout`.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Under invalidation, how long a login waits for changes of roles. A cancel request waits too.
+const LOGIN_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The term in which clients are served, or why they are not.
 type Service = Result<Arc<Term>, Closed>;
@@ -65,7 +69,10 @@ pub(super) async fn serve(
     let cluster =
         Cluster::start_in_epoch(&config, metrics.clone(), fingerprint, position, epoch).await?;
     let applied = watch::Sender::new(position);
-    let node = Arc::new(Node { config, cluster, gate, metrics, applied });
+    let (exposed, confirmations) = Default::default();
+    let lineage = Lineage::new(&config.cluster, fingerprint, epoch);
+    let node =
+        Arc::new(Node { config, cluster, gate, metrics, exposed, confirmations, lineage, applied });
     let desk = Arc::new(Desk {
         node: node.clone(),
         connector,
@@ -206,6 +213,14 @@ impl Runtime {
 }
 
 async fn serve_client(node: Arc<Node>, service: Service, socket: TcpStream) {
+    if node.cluster.invalidates() && service.is_ok() {
+        // A login sees the roles and passwords that were acknowledged before it.
+        let valid = async {
+            node.has_applied(node.cluster.valid(Some(&[])).await?).await;
+            Some(())
+        };
+        let _ = timeout(LOGIN_PATIENCE, Box::pin(valid)).await;
+    }
     // Boxed, so that an idle session does not carry the memory of its login.
     let admitted = Box::pin(node.gate.admit(socket, &service)).await;
     if let (Some(admitted), Ok(term)) = (admitted, service) {

@@ -1,17 +1,16 @@
 //! One stretch of service: from a recovery of the database until contact with it is lost.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use protocols::Position;
 use sql_triggers::{Admin, Builds, Secret};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::registry::Registry;
+use super::requests::Fences;
 use super::tickets::Tickets;
-use super::{Node, NodeError, Vocabulary};
+use super::{Node, NodeError, Rivals, Vocabulary};
 
 /// How often the position table is trimmed and the log told what the database has flushed.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
@@ -26,7 +25,9 @@ pub struct Term {
     pub sessions: Registry,
     pub tickets: Tickets,
     vocabulary: watch::Sender<Arc<Vocabulary>>,
-    schema_changed_at: AtomicU64,
+    pub fences: Fences,
+    /// What the applier was committing when it was last held up.
+    pub rivals: watch::Sender<Option<Arc<Rivals>>>,
 }
 
 impl Term {
@@ -36,31 +37,17 @@ impl Term {
         builds: Builds,
     ) -> Result<Arc<Self>, NodeError> {
         let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
-        let (sessions, tickets, schema_changed_at) = Default::default();
-        Ok(Arc::new(Self {
-            secret,
-            admin,
-            builds,
-            sessions,
-            tickets,
-            vocabulary,
-            schema_changed_at,
-        }))
+        let (sessions, tickets, fences, rivals) = Default::default();
+        Ok(Arc::new(Self { secret, admin, builds, sessions, tickets, vocabulary, fences, rivals }))
     }
 
     pub fn vocabulary(&self) -> Arc<Vocabulary> {
         self.vocabulary.borrow().clone()
     }
 
-    /// To be called before `at` counts as applied.
-    pub fn schema_changed(&self, at: Position) {
-        self.schema_changed_at.fetch_max(at.raw(), Ordering::SeqCst);
+    /// To be called before the change counts as applied.
+    pub fn schema_changed(&self) {
         self.vocabulary.send_modify(|current| *current = Arc::new(current.outdated()));
-    }
-
-    /// A position at or soon after this term's latest schema change.
-    pub fn schema_changed_at(&self) -> Position {
-        Position::from_raw(self.schema_changed_at.load(Ordering::SeqCst))
     }
 
     /// Reads the vocabulary again after each schema change. Returns only with an error.
@@ -84,6 +71,7 @@ impl Term {
         loop {
             sleep(TIDY_INTERVAL).await;
             node.cluster.flushed(self.admin.tidy().await?);
+            self.admin.forget_requests(node.config.limits.request_retention).await?;
         }
     }
 }

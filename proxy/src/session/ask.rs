@@ -28,8 +28,9 @@ enum Stage {
 impl Session {
     /// Chooses what answers a question, by its first word.
     fn handler(&mut self, question: &str) -> BoxFuture<'static, Answer> {
-        let (word, _rest) = question.split_once(' ').unwrap_or((question, ""));
+        let (word, rest) = question.split_once(' ').unwrap_or((question, ""));
         match word {
+            "outcome" => self.settle_request(rest),
             "ping" => ready(1).boxed(),
             _ => ready(ask::NOT_UNDERSTOOD).boxed(),
         }

@@ -2,6 +2,7 @@
 
 use bytes::{BufMut, BytesMut};
 
+use super::transcript::{Mode, Transcript};
 use super::{Flow, errors};
 use crate::login::Stream;
 use crate::sql::{Dialect, Encoding};
@@ -30,8 +31,9 @@ pub struct Client {
     dialect: Dialect,
     /// No request and no transaction is open.
     idle: bool,
-    /// Some reply to the current request was released.
-    answered: bool,
+    transcript: Transcript,
+    /// How often bytes have come from it.
+    pub arrivals: u64,
 }
 
 impl Client {
@@ -45,7 +47,8 @@ impl Client {
             reported_settings: Vec::new(),
             dialect: Dialect::default(),
             idle: false,
-            answered: false,
+            transcript: Transcript::default(),
+            arrivals: 0,
         }
     }
 
@@ -123,31 +126,63 @@ impl Client {
 
     /// Lets the client see all replies so far, but for a held tag.
     pub fn release(&mut self) {
-        self.answered |= self.pipe.unreleased() > 0;
-        self.pipe.release();
+        if self.idle { self.pipe.release() } else { self.transcript.release(&mut self.pipe) }
     }
 
     pub fn release_if_full(&mut self) {
-        if self.pipe.unreleased() >= HOLD_LIMIT {
+        if self.has_caught_up() && self.pipe.unreleased().len() >= HOLD_LIMIT {
             self.release();
         }
     }
 
-    /// Takes back every reply to the current request, unless the client may have seen one.
-    pub fn retract(&mut self) -> bool {
-        if !self.answered {
+    /// Bytes of output that wait for the client to read.
+    pub fn backlog(&self) -> usize {
+        self.pipe.output.len() - self.pipe.unreleased().len()
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.transcript.mode
+    }
+
+    pub fn has_whole_transcript(&self) -> bool {
+        self.transcript.is_whole()
+    }
+
+    /// Whether no replay is under way, or it has repeated all that the client has seen.
+    pub fn has_caught_up(&mut self) -> bool {
+        self.transcript.compare(&mut self.pipe);
+        self.mode() == Mode::Live
+    }
+
+    /// Shows the client nothing more until [`Self::resume`] or [`Self::rewind`].
+    pub fn withhold(&mut self) {
+        self.transcript.compare(&mut self.pipe);
+        self.transcript.withhold();
+    }
+
+    /// Starts a replay. Returns the replies that were withheld, if any.
+    pub fn rewind(&mut self) -> Option<BytesMut> {
+        self.output();
+        self.transcript.rewind(&mut self.pipe)
+    }
+
+    /// Releases what was withheld, or `replies` in the place of a replay's.
+    pub fn resume(&mut self, replies: Option<BytesMut>) {
+        if let Some(replies) = replies {
             self.tag = None;
             self.pipe.retract();
+            self.pipe.output.put_slice(&replies);
         }
-        !self.answered
+        self.transcript.mode = Mode::Live;
+        self.release();
     }
 
     pub fn notification(&mut self, frame: &Frame) {
         self.notifications.put_slice(frame.bytes());
-        if self.idle || self.notifications.len() >= HOLD_LIMIT {
-            self.send_notifications();
+        if self.mode() == Mode::Live && (self.idle || self.notifications.len() >= HOLD_LIMIT) {
             self.release();
-            self.answered &= !self.idle;
+            self.send_notifications();
+            self.pipe.release();
         }
     }
 
@@ -155,8 +190,13 @@ impl Client {
         self.pipe.output.put_slice(&std::mem::take(&mut self.notifications));
     }
 
+    /// Has a ParameterStatus sent with the next ReadyForQuery.
+    pub fn report(&mut self, frame: Frame) {
+        replace_setting(&mut self.changed_settings, frame);
+    }
+
     pub fn parameter_status(&mut self, frame: &Frame) {
-        replace_setting(&mut self.changed_settings, frame.detached());
+        self.report(frame.detached());
         let value = |name: &[u8]| self.setting(name).unwrap_or_default();
         self.dialect = Dialect {
             standard_conforming_strings: value(b"standard_conforming_strings") != b"off",
@@ -177,14 +217,20 @@ impl Client {
     /// Sends ReadyForQuery, and all that was waiting for it.
     pub fn ready(&mut self, status: u8) {
         self.output();
-        self.idle = status == b'I';
+        let is_live = self.has_caught_up();
+        self.idle = is_live && status == b'I';
         if self.idle {
+            self.transcript.clear();
             self.send_notifications();
+            self.send_settings();
+        } else if is_live && !self.changed_settings.is_empty() {
+            // Settings are no part of the transcript: a replay need not report the same.
+            self.release();
+            self.send_settings();
+            self.pipe.release();
         }
-        self.send_settings();
         frame::put(&mut self.pipe.output, b'Z', &[&[status]]);
-        self.pipe.release();
-        self.answered = false;
+        self.release();
     }
 }
 

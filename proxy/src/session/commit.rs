@@ -5,11 +5,13 @@
 
 use std::pin::pin;
 
-use protocols::Position;
+use protocols::{Key, Position};
 use sql_triggers::calls;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
+use super::contention::take_turn;
 use super::extract::Writeset;
+use super::replay::Cause;
 use super::replies::{Replies, Route};
 use super::transaction::Block;
 use super::{Failure, Flow, Session, errors};
@@ -60,13 +62,30 @@ impl Session {
         } else {
             self.extract().await?
         };
+        if self.failure.is_none() && writeset.is_ok() && !self.client.has_caught_up() {
+            // A replay that has not repeated all that the client saw before its commit.
+            self.client.withhold();
+            self.failure = Some(Failure::Ours);
+        }
+        let since = self.request.in_flight_since();
+        let is_fenced =
+            |it: &Writeset| it.request.is_some_and(|id| self.term.fences.has_fenced(&id, since));
         match (self.failure, writeset) {
             (Some(Failure::Clients), _) => Ok(()),
             (Some(Failure::Ours), _) => self.rollback(false).await,
             (None, Err(error)) => self.fail_commit(&error, ending).await,
+            (None, Ok(None)) if self.txn.is_repeat == Some(true) && self.txn.changes_rows => {
+                self.fail_commit(&errors::repeated_request().frame(), ending).await
+            }
             (None, Ok(None)) => self.commit_locally(ending).await,
-            (None, Ok(Some(_))) if self.txn.must_give_way => {
+            (None, Ok(Some(writeset))) if is_fenced(&writeset) => {
+                self.fail_commit(&errors::fenced().frame(), ending).await
+            }
+            (None, Ok(Some(writeset))) if self.txn.must_give_way => {
                 self.node.metrics.rollbacks_for_applier.inc();
+                let position = self.rivals.as_ref().map_or(Position::START, |it| it.position);
+                self.note_rivals(position, writeset.keys);
+                self.note_loss(Cause::Conflict);
                 self.fail_commit(&errors::gave_way().frame(), ending).await
             }
             (None, Ok(Some(writeset))) => self.replicate(writeset, ending).await,
@@ -87,6 +106,7 @@ impl Session {
         if self.failure.is_some() {
             return self.rollback(false).await;
         }
+        self.recording.give_up();
         self.end_transaction(self.txn.block);
         Ok(())
     }
@@ -101,7 +121,7 @@ impl Session {
 
     async fn replicate(&mut self, writeset: Writeset, ending: Ending) -> Flow {
         let _reservations = std::mem::take(&mut self.txn.reservations);
-        let (begin, changes_schema) = (writeset.starts.begin, writeset.changes_schema);
+        let changes_schema = writeset.changes_schema;
         let mut pending = Pending { ending, changes_schema, ticket: None, gave_way: false };
         self.shielded = true;
         let verdict = self.certify_and_commit(writeset, &mut pending).await;
@@ -113,13 +133,12 @@ impl Session {
         }
         self.end_transaction(self.txn.block);
         if let Err(error) = verdict {
-            let was_overtaken =
-                error == errors::conflict() && self.term.schema_changed_at() > begin;
-            if was_overtaken && ending == Ending::Implicit && self.try_repeat() {
-                return Ok(());
+            if error == errors::conflict() && !self.server_gone {
+                self.note_loss(Cause::Conflict);
             }
             return self.fail_commit(&error.frame(), ending).await;
         }
+        self.recording.give_up();
         self.node.metrics.commits.inc();
         if pending.gave_way {
             self.client.send_now(&errors::committed_by_applier().frame());
@@ -140,29 +159,58 @@ impl Session {
         pending: &mut Pending,
     ) -> Result<(), ServerError> {
         let node = self.node.clone();
-        let id = node.cluster.next_id();
-        pending.ticket = Some(self.term.tickets.issue(id, self.backend_pid()));
-        let submitted = node.cluster.submit(id, writeset.starts, writeset.keys, writeset.body);
-        let outcome = match self.hold_locks_until(submitted, pending).await {
-            Waited::Turn(turn) => Outcome::Committed(self.commit_in_turn(turn, pending).await),
-            Waited::Done(outcome) => outcome,
+        let Writeset { starts, mut keys, body, .. } = writeset;
+        let outcome = loop {
+            let id = node.cluster.next_id();
+            pending.ticket = Some(self.term.tickets.issue(id, self.backend_pid()));
+            let submitted = node.cluster.submit(id, starts, keys.clone(), body.clone());
+            // The release follows the writeset at once, so the next in line need not wait for us.
+            let lease = self.lease.take();
+            let submitted = async { tokio::join!(submitted, async { drop(lease) }).0 };
+            match self.hold_locks_until(submitted, pending).await {
+                Waited::Turn(turn) => {
+                    break Outcome::Committed(self.commit_in_turn(turn, pending).await);
+                }
+                Waited::Done(Outcome::Reserved) if self.await_keys(&keys, pending).await => {}
+                Waited::Done(outcome) => break outcome,
+            }
         };
         let error = match outcome {
             Outcome::Committed(position) => {
                 self.see_through(position, pending).await;
                 return Ok(());
             }
-            Outcome::Conflict { .. } | Outcome::Reserved => errors::conflict(),
+            Outcome::Conflict { winner } => {
+                if winner == Position::START {
+                    // It lost to no commit, but to a copy that is being taken.
+                    self.recording.give_up();
+                    keys.clear();
+                }
+                self.note_rivals(winner, keys);
+                node.metrics.conflicts.inc();
+                errors::conflict()
+            }
+            Outcome::Reserved => {
+                self.rivals = None;
+                errors::conflict()
+            }
             Outcome::Unreachable => errors::unreachable(node.config.limits.commit_timeout),
             Outcome::Unknown => errors::outcome_unknown(node.config.limits.commit_timeout),
         };
         self.withdraw(pending).await;
-        if let Outcome::Conflict { winner } = outcome {
-            node.metrics.conflicts.inc();
-            // Until the winner is applied here, a retry would lose again.
-            let _ = timeout(node.config.limits.commit_timeout, node.has_applied(winner)).await;
-        }
         Err(error)
+    }
+
+    /// Queues for keys that another node has reserved. Returns whether the transaction is still
+    /// open once they are ours, and so may not have lost at all.
+    async fn await_keys(&mut self, keys: &[Key], pending: &mut Pending) -> bool {
+        let (node, id) = (self.node.clone(), self.reserver());
+        let turn =
+            timeout_at(self.contention_deadline().into(), take_turn(&node, id, keys.to_vec()));
+        if let Waited::Done(Ok(lease)) = self.hold_locks_until(turn, pending).await {
+            self.lease = lease;
+        }
+        self.lease.is_some() && pending.ticket.is_some()
     }
 
     /// Waits until a certified transaction is committed on this node, one way or the other.
@@ -225,7 +273,7 @@ impl Session {
         let sent = self.send_commit(pending.ending, Route::Silent).await;
         self.replies.rows.clear();
         if pending.changes_schema {
-            self.term.schema_changed(position);
+            self.term.schema_changed();
         }
         if sent.is_ok() && self.replies.error.take().is_none() {
             pending.ticket = None;

@@ -5,7 +5,7 @@ use super::commit::Ending;
 use super::replies::{Request, Route};
 use super::transaction::Block;
 use super::{Flow, Session, errors};
-use crate::sql::Kind;
+use crate::sql::{self, Kind};
 use crate::wire::frame::Frame;
 use crate::wire::messages;
 
@@ -64,11 +64,12 @@ impl Session {
     }
 
     pub(super) fn needs_own_handling(&self, kind: &Kind, text: &[u8]) -> bool {
-        match kind {
-            Kind::Read | Kind::Local | Kind::Copy { .. } => false,
-            Kind::Write { .. } => self.schema_targets(kind, text).is_some(),
-            _ => true,
-        }
+        let is_plain = match kind {
+            Kind::Read | Kind::Local | Kind::Copy { .. } => true,
+            Kind::Write { .. } => self.schema_targets(kind, text).is_none(),
+            _ => false,
+        };
+        !is_plain || sql::changes_settings(kind, text, self.client.dialect())
     }
 
     pub(super) async fn run_alone(&mut self, kind: &Kind, source: Source<'_>) -> Flow {
@@ -85,6 +86,7 @@ impl Session {
                 self.fail_outside_block(source).await
             }
             Kind::Savepoint => {
+                self.settings.may_have_reverted();
                 self.send(source);
                 if self.txn.block == Block::Failed {
                     self.txn.block = Block::Open;
@@ -94,6 +96,9 @@ impl Session {
             Kind::Deallocate(name) => self.deallocate(source, name.as_deref()).await,
             Kind::Refused(refusal) => self.refuse(errors::refused(refusal)).await,
             Kind::ConcurrentIndex => self.change_index_concurrently(source).await,
+            _ if self.schema_targets(kind, source.text()).is_none() => {
+                self.change_settings(kind, source).await
+            }
             _ => self.change_schema(kind, source).await,
         }
     }
@@ -147,12 +152,18 @@ impl Session {
     async fn end_by_client(&mut self, source: Source<'_>, chain: bool) -> Flow {
         self.send(source);
         if self.succeeds().await? {
+            self.recording.give_up();
             self.end_transaction(if chain { Block::Open } else { Block::None });
         }
         Ok(())
     }
 
     async fn deallocate(&mut self, source: Source<'_>, name: Option<&[u8]>) -> Flow {
+        match name {
+            Some(name) => self.parse_again(name),
+            // DISCARD ALL resets them.
+            None => self.settings.is_stale = true,
+        }
         self.send(source);
         if self.succeeds().await? {
             self.names.deallocate(name);

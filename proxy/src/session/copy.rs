@@ -2,16 +2,16 @@
 
 use bytes::BufMut;
 
+use super::transcript::Mode;
 use super::{End, Flow, Session, errors};
 use crate::wire::frame;
 
 impl Session {
     /// Queues as much of the data that has arrived as the server has room for.
     pub(super) fn relay_copy_data(&mut self) -> Flow {
-        let max_size = self.node.config.limits.max_message_size;
         while self.replies.copying_in
             && self.server_has_room()
-            && let Some(frame) = self.client.next_frame(max_size)?
+            && let Some(frame) = self.next_frame()?
         {
             match frame.tag() {
                 b'd' => self.server.output.put_slice(frame.bytes()),
@@ -22,12 +22,18 @@ impl Session {
                 // Drivers send these behind every Execute, and PostgreSQL ignores them here.
                 b'H' | b'S' => {}
                 b'X' => return Err(End::ClientLeft),
+                // A replay in which this COPY does not fail, as it first did.
+                _ if self.client.mode() != Mode::Live => self.client.withhold(),
                 tag => {
                     let problem =
                         format!("unexpected message type 0x{tag:02X} during COPY from stdin");
                     return Err(errors::malformed(problem).into());
                 }
             }
+        }
+        if self.replies.copying_in && self.server_has_room() && !self.client.has_caught_up() {
+            self.client.withhold();
+            self.abandon_copy();
         }
         Ok(())
     }

@@ -27,6 +27,37 @@ pub fn gave_way() -> ServerError {
     ServerError::error("40001", message).hint(RETRY)
 }
 
+pub fn fenced() -> ServerError {
+    let message =
+        "could not serialize access: chorus.outcome() has reported this request as aborted";
+    ServerError::error("40001", message).hint(RETRY)
+}
+
+pub fn repeated_request() -> ServerError {
+    ServerError::error("CH001", "a transaction with this chorus.request_id has committed already")
+        .hint("Nothing was changed a second time. Give each new request an id of its own.")
+}
+
+pub fn bad_setting(name: &str, cause: &str) -> ServerError {
+    ServerError::error("22023", format!("invalid value for parameter \"{name}\": it {cause}"))
+}
+
+pub fn read_only_setting(name: &str) -> ServerError {
+    ServerError::error("55P02", format!("parameter \"{name}\" cannot be changed"))
+        .hint("To wait for a token, set chorus.after.")
+}
+
+pub fn late_token() -> ServerError {
+    let message = "the transaction's snapshot was taken before the token in chorus.after";
+    ServerError::error("25001", message).hint("Set chorus.after before the first query.")
+}
+
+pub fn not_fresh(goal: &str, waited: Duration) -> ServerError {
+    let waited = format_duration(waited);
+    let message = format!("this node could not {goal} within {waited} (commit_timeout)");
+    ServerError::error("57P03", message).hint("The statement did not run. Try another node.")
+}
+
 pub fn committed_by_applier() -> ServerError {
     ServerError::warning("01000", "the transaction was committed from its writeset").hint(
         "Its replicated changes are complete. Its writes to temporary tables, SET commands, \

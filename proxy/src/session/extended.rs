@@ -5,19 +5,31 @@
 
 use super::commit::Ending;
 use super::control::Source;
+use super::freshness::Upcoming;
 use super::prepared::{Prepared, Table};
 use super::replies::{Request, Route};
 use super::transaction::Block;
+use super::transcript::Mode;
 use super::{Flow, Session, errors};
 use crate::sql::{self, Kind};
-use crate::wire::frame::Frame;
+use crate::wire::frame::{self, Frame};
 use crate::wire::view;
 
 impl Session {
-    pub(super) fn parse(&mut self, frame: &Frame) -> Flow {
+    pub(super) async fn parse(&mut self, frame: &Frame) -> Flow {
         let (name, text) = view::two_strings(frame.body()).ok_or_else(errors::bad_format)?;
+        let types = frame.body().get(name.len() + text.len() + 2..).unwrap_or_default();
         let edits = self.replies.edits.clone();
-        let prepared = Prepared::new(text, edits, self.client.dialect(), &self.term.vocabulary());
+        let prepared =
+            Prepared::new(text, types, edits, self.client.dialect(), &self.term.vocabulary());
+        let upcoming = Upcoming { statements: &[(&prepared.kind, &prepared.text)], runs: false };
+        if !self.catch_up(upcoming, |it| it.binds_only(Some(name))).await? {
+            return Ok(());
+        }
+        if name.is_empty() {
+            self.names.set(Table::Unparsed, name, None);
+        }
+        self.parse_again(name);
         let undo = self.names.set(Table::Statements, name, Some(prepared));
         self.forward(frame, Request::Parse, Some(undo));
         Ok(())
@@ -27,15 +39,54 @@ impl Session {
         let (portal, name) = view::two_strings(frame.body()).ok_or_else(errors::bad_format)?;
         let prepared = self.names.statement(name, self.client.dialect(), &self.term.vocabulary());
         self.replies.edits = prepared.edits.clone();
-        if self.may_run(&prepared.kind).await? {
+        let Prepared { kind, text, .. } = &*prepared;
+        let upcoming = Upcoming { statements: &[(kind, text)], runs: true };
+        if self.catch_up(upcoming, |it| it.binds_only(None)).await?
+            && self.may_run(kind).await?
+            && self.look_for_repeat(kind, false).await?
+        {
+            self.parse_again(name);
+            if sql::shows_position(kind, text) && self.txn.block != Block::Failed {
+                self.publish_position();
+            }
             let undo = self.names.set(Table::Portals, portal, Some(prepared));
             self.forward(frame, Request::Bind, Some(undo));
         }
         Ok(())
     }
 
+    /// Whether the batch is known to end with no further statement, but for one Bind of `name`.
+    fn binds_only(&self, mut name: Option<&[u8]>) -> bool {
+        let mut upcoming = self.client.pipe.input.upcoming().skip_while(|&(tag, body)| match tag {
+            b'B' => name
+                .take()
+                .is_some_and(|name| view::two_strings(body).is_some_and(|it| it.1 == name)),
+            tag => b"DECH".contains(&tag),
+        });
+        self.recording.peek().is_none() && upcoming.next().is_some_and(|(tag, _)| tag == b'S')
+    }
+
+    /// Gives the server back a statement that a replay has closed.
+    pub(super) fn parse_again(&mut self, name: &[u8]) {
+        if let Some(prepared) = self.names.unparsed(name) {
+            let parts = [name, &[0], &prepared.text, &[0], &prepared.parameter_types];
+            frame::put(&mut self.server.output, b'P', &parts);
+            // If the server is skipping, it will not see this either.
+            if !self.replies.skipping {
+                let undo = self.names.set(Table::Unparsed, name, None);
+                self.replies.expect_or_undo(
+                    Request::Parse,
+                    Route::Deputy { tag: false },
+                    Some(undo),
+                );
+            }
+        }
+    }
+
     pub(super) fn describe(&mut self, frame: &Frame) -> Flow {
-        view::target(frame.body()).ok_or_else(errors::bad_format)?;
+        if let (b'S', name) = view::target(frame.body()).ok_or_else(errors::bad_format)? {
+            self.parse_again(name);
+        }
         self.forward(frame, Request::Describe, None);
         Ok(())
     }
@@ -43,6 +94,9 @@ impl Session {
     pub(super) fn close(&mut self, frame: &Frame) -> Flow {
         let (kind, name) = view::target(frame.body()).ok_or_else(errors::bad_format)?;
         let table = if kind == b'S' { Table::Statements } else { Table::Portals };
+        if table == Table::Statements {
+            self.names.set(Table::Unparsed, name, None);
+        }
         let undo = self.names.set(table, name, None);
         self.forward(frame, Request::Close, Some(undo));
         Ok(())
@@ -58,7 +112,7 @@ impl Session {
         let text = &*prepared.text;
         let refusal = self.names.refusal(&prepared.kind, text, self.client.dialect());
         let kind = refusal.as_ref().unwrap_or(&prepared.kind);
-        self.rerun.note(kind);
+        self.recording.note(kind);
         if !self.may_run(kind).await? {
             return Ok(());
         }
@@ -82,9 +136,11 @@ impl Session {
 
     pub(super) async fn flush(&mut self) -> Flow {
         // With a Sync right behind it, a Flush would only show a success tag before its commit.
-        if !self.client.next_is_sync() {
-            self.rerun.give_up();
+        // A replay shows it all the same, if the client has seen it.
+        if !(self.client.has_caught_up() && self.next_is_sync()) {
             self.settle().await?;
+        }
+        if !(self.client.has_caught_up() && self.next_is_sync()) {
             self.client.output();
             self.client.release();
         }
@@ -104,7 +160,9 @@ impl Session {
     fn implicit_commit_needs_us(&mut self) -> bool {
         let txn = &self.txn;
         match txn.block {
-            Block::None => txn.may_have_written || txn.lost || (txn.has_read && !self.rerun.arm()),
+            Block::None => {
+                txn.may_have_written || txn.lost || (txn.has_read && !self.may_commit_unchecked())
+            }
             Block::Hidden => true,
             Block::Open | Block::Failed => false,
         }
@@ -118,7 +176,10 @@ impl Session {
         if self.replies.unsynced {
             self.synchronize(Route::Deputy { tag: false }).await?;
         }
-        self.ready_or_repeat();
+        if self.settings.is_stale && self.client.mode() == Mode::Live {
+            Box::pin(self.refresh_settings_at_rest()).await?;
+        }
+        self.ready();
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Reads a transaction's writeset out of its own backend, in bounded memory.
 
 use protocols::{Key, Starts};
-use sql_triggers::{Extraction, Hints, calls};
+use sql_triggers::{Extraction, Hints, RequestId, calls};
 
 use super::replies::Route;
 use super::{Flow, Session, errors};
@@ -15,6 +15,7 @@ pub struct Writeset {
     pub keys: Vec<Key>,
     pub body: Body,
     pub changes_schema: bool,
+    pub request: Option<RequestId>,
 }
 
 impl Session {
@@ -82,6 +83,7 @@ impl Sink {
             keys: extracted.keys,
             body: self.body.finish().await.map_err(errors::unspoolable)?,
             changes_schema: extracted.changes_schema,
+            request: extracted.request,
         }))
     }
 }

@@ -9,36 +9,47 @@ mod ask;
 mod client;
 mod commit;
 mod concurrent;
+mod contention;
 mod control;
 mod copy;
 mod errors;
 mod extended;
 mod extract;
+mod freshness;
 mod hidden;
 mod prepared;
 mod pump;
 mod reach;
+mod recording;
+mod replay;
 mod replies;
-mod rerun;
+mod request;
 mod rewrite;
 mod route;
 mod schema;
+mod settings;
 mod simple;
 mod transaction;
+mod transcript;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use protocols::TxnId;
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use self::client::Client;
+use self::contention::Lease;
 use self::prepared::Names;
+use self::recording::Recording;
+use self::replay::Replay;
 use self::replies::{Replies, Request, Route};
-use self::rerun::Rerun;
+use self::settings::Settings;
 use self::transaction::{Block, Transaction};
+use self::transcript::Mode;
 use crate::login::{Admitted, Stream};
-use crate::node::{Node, Term};
+use crate::node::{Node, Rivals, Term};
 use crate::wire::frame::Frame;
 use crate::wire::messages::ServerError;
 use crate::wire::pipe::Pipe;
@@ -87,7 +98,16 @@ struct Session {
     names: Names,
     txn: Transaction,
     failure: Option<Failure>,
-    rerun: Rerun,
+    settings: Settings,
+    /// The client's [`Client::arrivals`] when the node last caught up for it.
+    fresh_at: Option<u64>,
+    request: request::Request,
+    recording: Recording,
+    replay: Replay,
+    /// What the transaction has lost to, or stands in the way of.
+    rivals: Option<Arc<Rivals>>,
+    lease: Option<Lease>,
+    reserver: Option<TxnId>,
     /// Moments at which the backend was seen blocking the applier. Closes when the term ends.
     blocking: mpsc::Receiver<Instant>,
     is_draining: watch::Receiver<bool>,
@@ -113,7 +133,14 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         names: Names::default(),
         txn: Transaction::default(),
         failure: None,
-        rerun: Rerun::default(),
+        settings: Settings::default(),
+        fresh_at: None,
+        request: Default::default(),
+        recording: Recording::default(),
+        replay: Replay::default(),
+        rivals: None,
+        lease: None,
+        reserver: None,
         blocking,
         is_draining: term.sessions.is_draining(),
         shielded: false,
@@ -134,7 +161,11 @@ impl Session {
     async fn greet(&mut self) -> Flow {
         self.replies.expect(Request::Query, Route::CLIENT);
         let limit = self.node.config.limits.login_timeout;
-        timeout(limit, self.settle()).await.map_err(|_| errors::slow_greeting())??;
+        let greeted = async {
+            self.settle().await?;
+            self.define_settings().await
+        };
+        timeout(limit, Box::pin(greeted)).await.map_err(|_| errors::slow_greeting())??;
         self.ready();
         Ok(())
     }
@@ -149,12 +180,10 @@ impl Session {
 
     async fn take_turn(&mut self) -> Flow {
         let has_room = self.server_has_room();
-        let frame = match self.rerun.next_frame() {
-            None if has_room => self.client.next_frame(self.node.config.limits.max_message_size)?,
-            frame => frame,
-        };
+        let frame = if has_room { self.next_frame()? } else { None };
         match frame {
             Some(frame) => self.handle(&frame).await,
+            None if has_room && self.client.mode() != Mode::Live => Box::pin(self.recover()).await,
             None if self.txn.must_give_way => self.give_way().await,
             None => {
                 self.client.pipe.shrink();
@@ -185,13 +214,12 @@ impl Session {
         }
         self.client.begin_request();
         self.enter_transaction();
-        self.rerun.record(frame);
         let rewritten = self.rewrite(frame);
         let frame = rewritten.as_ref().unwrap_or(frame);
         match frame.tag() {
             b'Q' => self.query(frame).await,
             b'F' => self.function_call(frame).await,
-            b'P' => self.parse(frame),
+            b'P' => self.parse(frame).await,
             b'B' => self.bind(frame).await,
             b'D' => self.describe(frame),
             b'E' => self.execute(frame).await,
@@ -209,16 +237,6 @@ impl Session {
         self.ready_as(self.txn.block);
     }
 
-    fn ready_as(&mut self, block: Block) {
-        self.client.ready(block.status());
-        self.failure = None;
-        self.rerun.reset();
-        if self.txn.block != Block::None {
-            // The next request would be only a part of its transaction.
-            self.rerun.give_up();
-        }
-    }
-
     fn backend_pid(&self) -> i32 {
         let pid = self.backend_key.as_ref().and_then(|key| key.body().first_chunk());
         pid.map_or(0, |pid| i32::from_be_bytes(*pid))
@@ -232,6 +250,9 @@ impl Session {
             }
             End::Fatal(error) => Some(error.frame()),
         };
+        if self.client.mode() != Mode::Live {
+            self.client.resume(Some(Default::default()));
+        }
         // After half a frame, more bytes would be taken for its rest.
         if let Some(frame) = last_words.filter(|_| !self.server.input.in_parts()) {
             self.client.drop_tag();

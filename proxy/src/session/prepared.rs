@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::errors;
+use super::recording::Meaning;
 use crate::node::Vocabulary;
 use crate::sql::rewrite::Edits;
 use crate::sql::{self, Dialect, Kind};
@@ -18,16 +19,30 @@ pub struct Prepared {
     /// As the server has it, after `edits`.
     pub text: Box<[u8]>,
     pub edits: Edits,
+    /// What follows the text in its Parse message.
+    pub parameter_types: Box<[u8]>,
     /// The [`Vocabulary::edition`] by which `kind` was judged.
     edition: u64,
 }
 
 impl Prepared {
-    pub fn new(text: &[u8], edits: Edits, dialect: Dialect, vocabulary: &Vocabulary) -> Arc<Self> {
+    pub fn new(
+        text: &[u8],
+        types: &[u8],
+        edits: Edits,
+        dialect: Dialect,
+        vocabulary: &Vocabulary,
+    ) -> Arc<Self> {
         // The server refuses to prepare more than one statement.
         let first = vocabulary.split(text, dialect).into_iter().next();
         let kind = first.map_or(Kind::Local, |statement| statement.kind);
-        Arc::new(Self { kind, text: text.into(), edits, edition: vocabulary.edition })
+        Arc::new(Self {
+            kind,
+            text: text.into(),
+            parameter_types: types.into(),
+            edits,
+            edition: vocabulary.edition,
+        })
     }
 
     /// Stands for what SQL's PREPARE or DECLARE made.
@@ -36,6 +51,7 @@ impl Prepared {
             kind: Kind::Write { opaque: true },
             text: Box::default(),
             edits: Edits::default(),
+            parameter_types: Box::default(),
             edition: 0,
         })
     }
@@ -45,6 +61,8 @@ impl Prepared {
 pub enum Table {
     Statements,
     Portals,
+    /// Statements that a replay has closed. They are parsed again when they are next used.
+    Unparsed,
 }
 
 /// Puts back what a message replaced, if the server fails or skips that message.
@@ -54,8 +72,20 @@ pub struct Undo {
     previous: Option<Arc<Prepared>>,
 }
 
+impl Undo {
+    pub fn is_of_statement(&self) -> bool {
+        self.table == Table::Statements
+    }
+
+    /// What the name meant before.
+    pub fn meaning(&self) -> Meaning {
+        (self.name.clone(), self.previous.clone())
+    }
+}
+
 #[derive(Default)]
 pub struct Names {
+    unparsed: HashMap<Vec<u8>, Arc<Prepared>>,
     statements: HashMap<Vec<u8>, Arc<Prepared>>,
     portals: HashMap<Vec<u8>, Arc<Prepared>>,
 }
@@ -67,6 +97,7 @@ impl Names {
         let entries = match table {
             Table::Statements => &mut self.statements,
             Table::Portals => &mut self.portals,
+            Table::Unparsed => &mut self.unparsed,
         };
         let previous = match meaning {
             Some(meaning) => entries.insert(name.to_vec(), meaning),
@@ -90,9 +121,23 @@ impl Names {
             return Prepared::unknown();
         };
         if prepared.edition != vocabulary.edition {
-            *prepared = Prepared::new(&prepared.text, prepared.edits.clone(), dialect, vocabulary);
+            *prepared = Prepared::new(
+                &prepared.text,
+                &prepared.parameter_types,
+                prepared.edits.clone(),
+                dialect,
+                vocabulary,
+            );
         }
         prepared.clone()
+    }
+
+    pub fn meaning(&self, name: &[u8]) -> Meaning {
+        (significant(name).to_vec(), self.statements.get(significant(name)).cloned())
+    }
+
+    pub fn unparsed(&self, name: &[u8]) -> Option<Arc<Prepared>> {
+        self.unparsed.get(significant(name)).cloned()
     }
 
     pub fn portal(&self, name: &[u8]) -> Arc<Prepared> {
@@ -119,6 +164,7 @@ impl Names {
             Some(name) => _ = self.statements.remove(significant(name)),
             None => self.statements.retain(|name, _| name.is_empty()),
         }
+        self.unparsed.retain(|name, _| self.statements.contains_key(name));
     }
 
     pub fn forget_portals(&mut self) {
@@ -128,6 +174,7 @@ impl Names {
     /// Follows a Query. Returns whether there was an unnamed statement.
     pub fn forget_unnamed(&mut self) -> bool {
         self.portals.remove(&[][..]);
+        self.unparsed.remove(&[][..]);
         self.statements.remove(&[][..]).is_some()
     }
 }

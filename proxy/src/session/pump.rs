@@ -19,6 +19,9 @@ const OWED_LIMIT: usize = 4096;
 impl Session {
     /// Queues a frame of the client's for the server.
     pub(super) fn forward(&mut self, frame: &Frame, request: Request, undo: Option<Undo>) {
+        if let Some(undo) = undo.as_ref().filter(|undo| undo.is_of_statement()) {
+            self.recording.note_replaced(|| undo.meaning());
+        }
         self.server.output.put_slice(frame.bytes());
         self.replies.expect_or_undo(request, Route::CLIENT, undo);
     }
@@ -77,12 +80,16 @@ impl Session {
         }
         self.poll_client_write(cx)?;
         self.poll_question(cx);
-        if self.shielded || self.client.pipe.output.len() < BACKLOG_LIMIT {
+        if self.shielded || self.client.backlog() < BACKLOG_LIMIT {
             progress |= self.server.poll_read(cx).map_err(|_| End::ServerLeft)?.is_ready();
         }
         // Replies come first: the client's end of stream must not cut off what it asked for.
         if read_client && !progress {
-            progress |= self.client.pipe.poll_read(cx).map_err(|_| self.client_left())?.is_ready();
+            progress = self.client.pipe.poll_read(cx).map_err(|_| self.client_left())?.is_ready();
+            if progress {
+                self.client.arrivals += 1;
+                self.request.note_arrival();
+            }
         }
         if !self.shielded
             && let Poll::Ready(seen) = self.blocking.poll_recv(cx)

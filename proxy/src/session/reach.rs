@@ -7,7 +7,6 @@ use crate::sql::Kind;
 
 impl Session {
     /// The row spaces of all tables that one statement may read or write, or `None` if unknown.
-    #[allow(dead_code)]
     pub(super) fn reach(&self, kind: &Kind, text: &[u8]) -> Option<Vec<Space>> {
         if self.may_have_temporary_objects() {
             return None;

@@ -2,6 +2,7 @@
 
 use bytes::BufMut;
 
+use super::replay::Cause;
 use super::replies::Route;
 use super::transaction::Block;
 use super::{End, Failure, Flow, Session, errors};
@@ -100,7 +101,10 @@ impl Session {
         }
         match route {
             Route::Silent => _ = self.replies.error.get_or_insert(error.without_context()),
-            _ if self.rerun.covers(error) && self.try_repeat() => {}
+            _ if self.wrote_unseen(error) => {
+                self.note_loss(Cause::UnseenWrite);
+                self.report(&frame, Failure::Clients);
+            }
             Route::Client { .. } => self.report(&frame, Failure::Clients),
             Route::Deputy { .. } => self.report(&as_at_commit(error), Failure::Ours),
         }
@@ -111,17 +115,20 @@ impl Session {
         if self.failure.is_some() {
             return;
         }
-        self.failure = Some(failure);
         let error = Report(frame);
-        let cancelled_by_us = self.txn.must_give_way && error.has_code("57014");
+        let cancelled_by_us = self.txn.was_cancelled && error.has_code("57014");
         // Savepoints, portals and tables went with a lost transaction; their errors would mislead.
         if cancelled_by_us || (self.txn.lost && !error.has_code("25P02")) {
+            self.note_loss(Cause::Conflict);
             self.client.send_now(&errors::gave_way().frame());
+        } else if self.txn.is_repeat == Some(true) && !error.has_code("25P02") {
+            self.client.send_now(&errors::repeated_request().frame());
         } else if self.txn.commit_would_split && error.has_code("2D000") {
             self.client.send_now(&errors::commit_in_procedure().frame());
         } else {
             self.client.send_now(frame);
         }
+        self.failure = Some(failure);
     }
 
     /// Settles, and fails the current request if a silent statement failed. Returns whether the

@@ -76,25 +76,19 @@ impl Session {
     /// here. Without a reservation the statement still runs; it is only more likely to lose.
     async fn reserve(&mut self, announced: Announced) -> Flow {
         let node = self.node.clone();
-        let id = *self.txn.reserver.get_or_insert_with(|| node.cluster.next_id());
-        let mut reserved = std::pin::pin!(async {
+        let id = self.reserver();
+        let reserved = std::pin::pin!(async {
             let keys = announced.reserve.into_iter().map(Key::whole).collect();
             let reservation = node.cluster.reserve(id, keys).await?;
             let caught_up = node.has_applied(reservation.position());
             let _ = timeout(node.config.limits.reserve_timeout, caught_up).await;
             Some(reservation)
         });
-        while !self.txn.must_give_way {
-            tokio::select! {
-                reservation = &mut reserved => {
-                    self.txn.reservations.extend(reservation);
-                    if announced.untouched {
-                        // It has written nothing that the wait could have made stale.
-                        self.txn.begin = node.applied();
-                    }
-                    break;
-                }
-                seen = self.blocking.recv() => self.note_blocking(seen.ok_or_else(errors::term_ended)?),
+        if let Some(reservation) = self.unless_in_the_way(reserved).await? {
+            self.txn.reservations.extend(reservation);
+            if announced.untouched {
+                // It has written nothing that the wait could have made stale.
+                self.txn.begin = node.applied();
             }
         }
         Ok(())

@@ -5,6 +5,7 @@
 
 use super::commit::Ending;
 use super::control::Source;
+use super::freshness::Upcoming;
 use super::replies::{Request, Route};
 use super::transaction::Block;
 use super::{Flow, Session, errors};
@@ -20,7 +21,9 @@ impl Session {
         if !self.leave_batch().await? {
             return Ok(());
         }
+        let unnamed = self.names.meaning(b"");
         if self.names.forget_unnamed() {
+            self.recording.note_replaced(|| unnamed);
             // The server may never see a Query for this one, if it is a COMMIT.
             self.close_hidden(b'S', b"", Route::Silent);
         }
@@ -33,7 +36,7 @@ impl Session {
             if let Some(refusal) = self.names.refusal(kind, statement, self.client.dialect()) {
                 *kind = refusal;
             }
-            self.rerun.note(kind);
+            self.recording.note(kind);
         }
         self.run_pieces(text, &statements).await?;
         if self.txn.block == Block::Failed {
@@ -49,8 +52,9 @@ impl Session {
             return Ok(());
         }
         let kind = Kind::Write { opaque: true };
-        self.rerun.note(&kind);
-        if self.may_run(&kind).await? {
+        self.recording.note(&kind);
+        let upcoming = Upcoming { statements: &[(&kind, b"")], runs: true };
+        if self.catch_up(upcoming, |_| false).await? && self.may_run(&kind).await? {
             self.txn.note(&kind);
             self.open_hidden_block();
             self.forward(frame, Request::Query, None);
@@ -62,9 +66,6 @@ impl Session {
     /// Settles extended-protocol messages that had no Sync. If one failed, this message is skipped.
     async fn leave_batch(&mut self) -> Flow<bool> {
         if self.replies.unsynced {
-            if !self.rerun.is_at_first_frame() {
-                self.rerun.give_up();
-            }
             self.settle().await?;
         }
         if self.failure.is_none() && self.batch_is_block() {
@@ -98,6 +99,9 @@ impl Session {
             if !reads_the_same(piece_text, dialect, self.client.dialect()) {
                 return self.refuse(errors::dialect_changed()).await;
             }
+            if !self.get_ready_for(text, piece, piece.len() == statements.len()).await? {
+                break;
+            }
             let source = match statements {
                 [Statement { kind: Kind::Local | Kind::Deallocate(_), .. }]
                     if self.has_unchecked_batch() =>
@@ -120,10 +124,40 @@ impl Session {
         Ok(())
     }
 
+    /// Does what a piece needs done before it runs. Returns whether it may.
+    async fn get_ready_for(
+        &mut self,
+        text: &[u8],
+        piece: &[Statement],
+        is_whole: bool,
+    ) -> Flow<bool> {
+        let each: Vec<_> =
+            piece.iter().map(|it| (&it.kind, text_of(text, std::slice::from_ref(it)))).collect();
+        let opens_block = piece.iter().any(|statement| statement.kind == Kind::Begin);
+        let upcoming = Upcoming { statements: &each, runs: true };
+        self.catch_up(upcoming, |_| is_whole && !opens_block).await?;
+        for &(kind, text) in &each {
+            if !(self.may_run(kind).await? && self.look_for_repeat(kind, true).await?) {
+                return Ok(false);
+            }
+            if sql::shows_position(kind, text) && self.txn.block != Block::Failed {
+                self.open_hidden_block();
+                self.publish_position();
+            }
+        }
+        Ok(true)
+    }
+
     /// How many of the leading statements can go to the server as they are, in one Query.
     fn run_together(&self, text: &[u8], statements: &[Statement]) -> usize {
         let mut block = self.txn.block;
+        // Statements of ours may have to come after these, and before the next.
+        let settings = &self.settings;
+        let is_watched = settings.is_provisional
+            || settings.has_request_id
+            || sql::shows_position(&Kind::Read, text_of(text, statements));
         let passes = |statement: &&Statement| match statement.kind {
+            Kind::Begin | Kind::Savepoint if is_watched => false,
             Kind::Begin if block == Block::None => {
                 block = Block::Open;
                 true
@@ -170,7 +204,7 @@ impl Session {
         if self.txn.block == Block::None && !opens_block && matches!(source, Source::Query { .. }) {
             let may_commit_unchecked = whole_query
                 && !self.txn.may_have_written
-                && (!self.txn.has_read || (all_are(Kind::Read) && self.rerun.arm()));
+                && (!self.txn.has_read || (all_are(Kind::Read) && self.may_commit_unchecked()));
             if !may_commit_unchecked {
                 self.open_hidden_block();
                 self.txn.commit_would_split = whole_query && piece.len() == 1;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use protocols::{Position, TxnId};
+use protocols::Position;
 use sql_triggers::calls;
 use tokio::time::timeout;
 
@@ -58,14 +58,22 @@ pub struct Transaction {
     /// PostgreSQL would let the running procedure commit; only our hidden block forbids it.
     pub commit_would_split: bool,
     pub reservations: Vec<Reservation>,
-    /// The id under which it holds them.
-    pub reserver: Option<TxnId>,
+    /// `begin` must stay as it is.
+    pub may_have_snapshot: bool,
+    pub has_snapshot: bool,
+    /// Whether all its statements share that snapshot, once it is known.
+    pub is_repeatable: Option<bool>,
+    /// Whether its request id has committed before, once it is known.
+    pub is_repeat: Option<bool>,
+    /// It has a request id, and ran DML.
+    pub changes_rows: bool,
     /// How many requests were answered when it was last seen blocking the applier.
     answered_when_blocking: Option<u64>,
     /// It blocks the applier and is to be rolled back.
     pub must_give_way: bool,
     /// The running statement is in the way of that rollback.
     pub must_cancel: bool,
+    pub was_cancelled: bool,
     /// It was rolled back for the applier. An empty transaction stands in for it.
     pub lost: bool,
 }
@@ -94,14 +102,15 @@ impl Session {
     /// Called before anything of the client's is sent, since that may start a transaction.
     pub(super) fn enter_transaction(&mut self) {
         if self.txn.began.is_none() {
-            self.txn.began = Some(Instant::now());
             self.txn.begin = self.node.applied();
+            self.request.begin(*self.txn.began.insert(Instant::now()), self.txn.begin);
         }
     }
 
     pub(super) fn end_transaction(&mut self, block: Block) {
         self.txn = Transaction { block, ..Transaction::default() };
         self.names.forget_portals();
+        self.settings.may_have_reverted();
     }
 
     /// Takes in the status of a ReadyForQuery.
@@ -122,9 +131,25 @@ impl Session {
         // A cancel costs the server a process, so only a statement that is not ending gets one.
         self.txn.must_cancel = self.txn.answered_when_blocking.replace(answered) == Some(answered);
         self.txn.must_give_way = true;
+        self.rivals = self.term.rivals.borrow().clone();
+    }
+
+    /// Waits for something outside the server. `None` if the transaction must give way first.
+    pub(super) async fn unless_in_the_way<T>(
+        &mut self,
+        mut done: impl Future<Output = T> + Unpin,
+    ) -> Flow<Option<T>> {
+        while !self.txn.must_give_way {
+            tokio::select! {
+                value = &mut done => return Ok(Some(value)),
+                seen = self.blocking.recv() => self.note_blocking(seen.ok_or_else(errors::term_ended)?),
+            }
+        }
+        Ok(None)
     }
 
     pub(super) async fn cancel_statement(&mut self) {
+        self.txn.was_cancelled = true;
         if self.replies.copying_in {
             self.abandon_copy();
         } else if let Some(key) = &self.backend_key {
@@ -148,12 +173,17 @@ impl Session {
         let block = self.txn.block;
         self.rollback(block.is_explicit()).await?;
         if block == Block::Failed {
-            self.call(&calls::fail(), Route::Silent);
-            self.synchronize(Route::Silent).await?;
-            self.replies.error = None;
+            self.fail_block().await?;
         }
         self.enter_transaction();
         self.txn.lost = true;
+        Ok(())
+    }
+
+    pub(super) async fn fail_block(&mut self) -> Flow {
+        self.call(&calls::fail(), Route::Silent);
+        self.synchronize(Route::Silent).await?;
+        self.replies.error = None;
         Ok(())
     }
 

@@ -7,6 +7,7 @@ mod classify;
 mod dialect;
 mod effects;
 mod lexer;
+mod mentions;
 mod name;
 mod reach;
 pub mod rewrite;
@@ -19,6 +20,9 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 pub use dialect::{Dialect, Encoding};
+pub use mentions::{
+    Sight, changes_settings, has_lasting_effects, is_set_local, sets, shows_position, sight,
+};
 pub use reach::Catalog;
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};

@@ -103,6 +103,17 @@ impl Splitter {
         if self.in_parts() { Ok(None) } else { Header::parse(&self.buffer) }
     }
 
+    /// The tags and bodies of the whole frames that have arrived.
+    pub fn upcoming(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        let mut rest = if self.in_parts() { &[][..] } else { &self.buffer[..] };
+        std::iter::from_fn(move || {
+            let header = Header::parse(rest).ok()??;
+            let frame;
+            (frame, rest) = rest.split_at_checked(header.size())?;
+            Some((header.tag, frame.get(HEADER_SIZE..)?))
+        })
+    }
+
     /// The frame that [`peek`](Self::peek) announced, once all of it has arrived.
     pub fn take(&mut self, header: Header) -> Option<Frame> {
         (self.buffer.len() >= header.size())

@@ -39,14 +39,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pipe<S> {
         self.grown |= self.released > SMALL_READ;
     }
 
-    /// Bytes of output that could still be taken back.
-    pub fn unreleased(&self) -> usize {
-        self.output.len() - self.released
+    /// The output that could still be taken back.
+    pub fn unreleased(&self) -> &[u8] {
+        self.output.get(self.released..).unwrap_or_default()
     }
 
     /// Takes back the output that was not released.
-    pub fn retract(&mut self) {
+    pub fn retract(&mut self) -> BytesMut {
+        let retracted = BytesMut::from(self.unreleased());
         self.output.truncate(self.released);
+        retracted
     }
 
     /// Drops all output, for a stream that can take no more.

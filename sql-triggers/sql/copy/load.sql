@@ -195,6 +195,8 @@ BEGIN
     IF is_view THEN
         PERFORM chorus.keep_view_rows('[]');
         RETURN undo;
+    ELSIF rel = 'chorus.requests'::regclass THEN
+        RETURN undo;
     END IF;
     undo := chorus.set_aside(rel, rights => true, checks => true);
     undo := undo || chorus.edit_catalog('pg_class', 'oid = ' || rel::oid, 'relhastriggers', 'false');
@@ -214,6 +216,8 @@ DECLARE
 BEGIN
     IF is_view THEN
         INSERT INTO chorus.view_rows SELECT unnest(lines);
+    ELSIF name = 'chorus.requests' THEN
+        INSERT INTO chorus.requests SELECT (line::chorus.requests).* FROM unnest(lines) line;
     ELSE
         PERFORM chorus.apply_rows(name, '', lines::text, 0, 0, 0, lenient => false);
     END IF;

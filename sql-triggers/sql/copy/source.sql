@@ -4,7 +4,8 @@
 CREATE VIEW chorus.copied AS
 SELECT c.oid::regclass AS rel, c.relkind = 'm' AS is_view
 FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-WHERE (c.relkind = 'r' OR c.relkind = 'm' AND c.relispopulated) AND chorus.is_user_schema(n.nspname);
+WHERE (c.relkind = 'r' OR c.relkind = 'm' AND c.relispopulated)
+    AND (chorus.is_user_schema(n.nspname) OR c.oid = 'chorus.requests'::regclass);
 
 -- Rows travel as record text, so every node must have a table's columns in this order.
 CREATE FUNCTION chorus.column_names(rel oid) RETURNS name[]

@@ -138,7 +138,7 @@ async fn a_grant_loses_to_the_drop_of_its_role() {
     )
     .await;
     turn.settle().await;
-    late.run("BEGIN; SELECT g_grant()").await;
+    late.run("BEGIN; SET LOCAL chorus.retry = off; SELECT g_grant()").await;
     turn.db[2].run("DROP ROLE g_gone").await;
     assert_eq!(late.sqlstate("COMMIT").await, "40001");
     turn.assert_converged().await;

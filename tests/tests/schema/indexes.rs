@@ -71,6 +71,7 @@ async fn a_build_lets_writes_through_and_leaves_nothing_when_it_fails() {
     let cluster = prepared_cluster().await;
     let db = cluster.connect(2).await;
 
+    db.run("SET chorus.retry = off").await;
     let build = start(&cluster, cluster.node(1)).await;
     db.run("INSERT INTO t VALUES (3, 3); INSERT INTO other VALUES (1)").await;
     cluster.settle().await;

@@ -82,7 +82,7 @@ async fn race(cluster: &Cluster, [setup, open, change]: [&str; 3]) -> Option<Str
     changer.run("DROP SCHEMA IF EXISTS race CASCADE; CREATE SCHEMA race").await;
     changer.run(&format!("SET search_path = race; {setup}")).await;
     cluster.settle().await;
-    writer.run(&format!("SET search_path = race; BEGIN; {open}")).await;
+    writer.run(&format!("SET search_path = race; SET chorus.retry = off; BEGIN; {open}")).await;
     changer.run(change).await;
     let outcome = writer.try_rows("COMMIT").await;
     cluster.settle().await;

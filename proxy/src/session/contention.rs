@@ -1,0 +1,81 @@
+//! Gets a loser its turn: it reserves the keys that it lost on, for a short lease.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocols::{Key, Position, TxnId};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use super::Session;
+use crate::cluster::Reservation;
+use crate::node::{Node, Rivals};
+
+/// How long a reservation waits for its transaction to be submitted again.
+const LONGEST_LEASE: Duration = Duration::from_secs(1);
+/// A client that is told 40001 may never retry. It gets this, and twice as long as it took before.
+const RETRY_ALLOWANCE: Duration = Duration::from_millis(50);
+
+/// A reservation that ends by itself, or when this is dropped.
+pub struct Lease(oneshot::Sender<Duration>);
+
+impl Lease {
+    fn of(reservation: Reservation) -> Self {
+        let (shorten, shortened) = oneshot::channel();
+        let end = Instant::now() + LONGEST_LEASE;
+        tokio::spawn(async move {
+            let _reservation = reservation;
+            let rest = async {
+                if let Ok(rest) = shortened.await {
+                    sleep(rest).await;
+                }
+            };
+            tokio::select! {
+                () = sleep_until(end) => {}
+                () = rest => {}
+            }
+        });
+        Self(shorten)
+    }
+}
+
+/// Waits until other nodes are held off these keys, and all that they wrote to them is applied.
+pub async fn take_turn(node: &Node, id: TxnId, keys: Vec<Key>) -> Option<Lease> {
+    let reservation = node.cluster.reserve(id, keys).await?;
+    let position = reservation.position();
+    let lease = Lease::of(reservation);
+    node.has_applied(position).await;
+    Some(lease)
+}
+
+impl Session {
+    /// The one id of all this session's reservations, so that they never wait for each other.
+    pub(super) fn reserver(&mut self) -> TxnId {
+        *self.reserver.get_or_insert_with(|| self.node.cluster.next_id())
+    }
+
+    /// Notes what the transaction lost to, and the keys that it will need again.
+    pub(super) fn note_rivals(&mut self, position: Position, keys: Vec<Key>) {
+        self.rivals = Some(Arc::new(Rivals { position, keys }));
+    }
+
+    /// Until the winner is applied here and the keys are ours, another try would lose again.
+    pub(super) async fn outwait_rivals(&mut self) {
+        let Some(rivals) = self.rivals.take() else { return };
+        let (node, id) = (self.node.clone(), self.reserver());
+        let deadline = self.contention_deadline().into();
+        if self.recording.has_written && !rivals.keys.is_empty() {
+            self.lease = None;
+            let turn = take_turn(&node, id, rivals.keys.clone());
+            self.lease = timeout_at(deadline, turn).await.ok().flatten();
+        }
+        let _ = timeout_at(deadline, node.has_applied(rivals.position)).await;
+    }
+
+    /// Leaves the lease to the client's own retry, which may come on any connection of this node.
+    pub(super) fn shorten_lease(&mut self) {
+        if let Some(Lease(shorten)) = self.lease.take() {
+            let _ = shorten.send(RETRY_ALLOWANCE + 2 * self.request.age());
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Fresh reads, tokens, and requests that commit at most once.
+
+mod reads;
+mod requests;
+mod settings;
