@@ -139,6 +139,7 @@ impl Session {
             return self.fail_commit(&error.frame(), ending).await;
         }
         self.recording.give_up();
+        self.losses = 0;
         self.node.metrics.commits.inc();
         if pending.gave_way {
             self.client.send_now(&errors::committed_by_applier().frame());

@@ -5,16 +5,20 @@ use std::time::Duration;
 
 use protocols::{Key, Position, TxnId};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::Session;
 use crate::cluster::Reservation;
 use crate::node::{Node, Rivals};
 
-/// How long a reservation waits for its transaction to be submitted again.
+/// How long a reservation waits for its node to catch up, and then for its transaction.
 const LONGEST_LEASE: Duration = Duration::from_secs(1);
 /// A client that is told 40001 may never retry. It gets this, and twice as long as it took before.
 const RETRY_ALLOWANCE: Duration = Duration::from_millis(50);
+
+/// After this many losses in a row the keys are taken to change from try to try, as those of a
+/// table without a primary key do, and their whole spaces are reserved.
+const WIDEN_AFTER: u32 = 3;
 
 /// A reservation that ends by itself, or when this is dropped.
 pub struct Lease(oneshot::Sender<Duration>);
@@ -42,10 +46,9 @@ impl Lease {
 /// Waits until other nodes are held off these keys, and all that they wrote to them is applied.
 pub async fn take_turn(node: &Node, id: TxnId, keys: Vec<Key>) -> Option<Lease> {
     let reservation = node.cluster.reserve(id, keys).await?;
-    let position = reservation.position();
-    let lease = Lease::of(reservation);
-    node.has_applied(position).await;
-    Some(lease)
+    // A node that is far behind must not hold the others up for longer.
+    timeout(LONGEST_LEASE, node.has_applied(reservation.position())).await.ok()?;
+    Some(Lease::of(reservation))
 }
 
 impl Session {
@@ -66,7 +69,12 @@ impl Session {
         let deadline = self.contention_deadline().into();
         if self.recording.has_written && !rivals.keys.is_empty() {
             self.lease = None;
-            let turn = take_turn(&node, id, rivals.keys.clone());
+            let mut keys = rivals.keys.clone();
+            self.losses += 1;
+            if self.losses > WIDEN_AFTER {
+                keys.iter_mut().for_each(|key| key.value = None);
+            }
+            let turn = take_turn(&node, id, keys);
             self.lease = timeout_at(deadline, turn).await.ok().flatten();
         }
         let _ = timeout_at(deadline, node.has_applied(rivals.position)).await;

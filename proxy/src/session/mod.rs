@@ -106,6 +106,8 @@ struct Session {
     replay: Replay,
     /// What the transaction has lost to, or stands in the way of.
     rivals: Option<Arc<Rivals>>,
+    /// Since its last commit.
+    losses: u32,
     lease: Option<Lease>,
     reserver: Option<TxnId>,
     /// Moments at which the backend was seen blocking the applier. Closes when the term ends.
@@ -139,6 +141,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         recording: Recording::default(),
         replay: Replay::default(),
         rivals: None,
+        losses: 0,
         lease: None,
         reserver: None,
         blocking,
