@@ -147,6 +147,18 @@ async fn a_running_statement_and_a_copy_are_replayed() {
     stage.overrule().await;
     assert_eq!(tags(&wire.exchange(&[wire::copy_data("4\t0\n"), wire::copy_done()]).await), "CZ");
     stage.assert_rows(&["1|202", "2|8", "3|0", "4|0"]).await;
+
+    // A replay that fails before it has used all of the data leaves none for the next transaction.
+    wire.send(&wire::query("UPDATE t SET v = 0; COPY t FROM STDIN")).await;
+    wire.until(b'G').await;
+    let rows = (5..9005).map(|id| wire::copy_data(format!("{id}\t{:060}\n", 0)));
+    wire.send(&rows.collect::<Vec<_>>().concat()).await;
+    stage.other.run("ALTER TABLE t ADD CHECK (id < 5)").await;
+    assert_eq!(error_code(&wire.exchange(&[wire::copy_done()]).await).as_deref(), Some("23514"));
+    wire.ask("BEGIN; UPDATE t SET v = v + 1 WHERE id = 1").await;
+    stage.overrule().await;
+    assert_eq!(tags(&wire.ask("COMMIT").await), "CZ");
+    stage.assert_rows(&["1|303", "2|8", "3|0", "4|0"]).await;
 }
 
 #[tokio::test]
@@ -159,6 +171,7 @@ async fn what_cannot_be_repeated_faithfully_is_not_replayed() {
     let long = format!("BEGIN; SELECT /* {} */", "x".repeat(2 << 20));
     let beginnings = [
         "BEGIN; SET LOCAL chorus.retry = off",
+        "BEGIN; SELECT 1; SET LOCAL chorus.retry = off; SET LOCAL chorus.retry = on",
         "BEGIN; SELECT pg_advisory_lock(17)",
         "BEGIN; PREPARE p AS SELECT 1",
         "BEGIN; DEALLOCATE ALL",
@@ -174,7 +187,7 @@ async fn what_cannot_be_repeated_faithfully_is_not_replayed() {
         stage.overrule().await;
         assert_eq!(db.sqlstate("COMMIT").await, "40001", "{beginning:.60}");
     }
-    stage.assert_rows(&["1|800", "2|2"]).await;
+    stage.assert_rows(&["1|900", "2|2"]).await;
 }
 
 #[tokio::test]

@@ -4,13 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The strictest is the least.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Freshness {
+    /// It sees every commit that was acknowledged this long before it.
+    Within(Duration),
     /// Whatever the node has applied.
     #[default]
     Local,
-    /// It sees every commit that was acknowledged this long before it.
-    Within(Duration),
 }
 
 impl Freshness {

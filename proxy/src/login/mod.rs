@@ -1,6 +1,7 @@
 //! Everything before AuthenticationOk: who may connect, how, and how many.
 
 mod auth;
+mod cancels;
 mod client;
 mod failure;
 mod scram;
@@ -20,6 +21,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
 use self::auth::Exchange;
+pub use self::cancels::CancelWatch;
 use self::client::{Client, Request};
 use self::failure::Failure;
 use self::server::Address;
@@ -73,6 +75,7 @@ impl Drop for Permit {
 
 /// Takes new connections through login.
 pub struct Gate {
+    cancels: cancels::Cancels,
     server: Address,
     database: String,
     acceptor: Option<TlsAcceptor>,
@@ -107,6 +110,7 @@ impl Gate {
         };
         let max_connections = limits.max_connections;
         Ok(Self {
+            cancels: Default::default(),
             server: Address::new(database)?,
             database: database.name.clone(),
             acceptor,
@@ -133,6 +137,11 @@ impl Gate {
     /// the server has passed the request on.
     pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
         Box::pin(self.server.cancel(key)).await
+    }
+
+    /// Follows the client's cancel requests for the backend whose BackendKeyData had that body.
+    pub fn watch_cancels(&self, key: &[u8]) -> CancelWatch {
+        self.cancels.watch(key)
     }
 
     async fn admit_from(
@@ -176,6 +185,7 @@ impl Gate {
             Request::Login(startup) => self.log_in(peer, client, &startup, host).await.map(Some),
             // Taken in plaintext even with require_tls, since libpq before 17 sends it no other way.
             Request::Cancel { key } => {
+                self.cancels.announce(&key);
                 if let Err(error) = self.cancel(&key).await {
                     tracing::warn!(%peer, "cannot pass a cancel request to PostgreSQL: {error}");
                 }

@@ -1,6 +1,7 @@
 //! Settles what became of a request id, by fencing off the attempts that are still in flight.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -18,17 +19,26 @@ const RESERVED_PAUSE: Duration = Duration::from_millis(10);
 
 /// The fences that this node has applied. The certifier checks the later ones.
 #[derive(Default)]
-pub struct Fences(Mutex<(Position, HashMap<u64, Position>)>);
+pub struct Fences {
+    /// A position that fences every id, and the later fences by the hash of their id.
+    known: Mutex<(Position, HashMap<u64, Position>)>,
+    latest: AtomicU64,
+}
 
 impl Fences {
     /// To be called before the entry counts as applied.
     pub(super) fn note(&self, entry: &Entry) {
         let Some(id) = RequestId::fenced_by(entry.keys()) else { return };
         let (all, each) = &mut *self.lock();
+        self.latest.store(entry.position.raw(), Ordering::SeqCst);
         each.insert(id, entry.position);
         if each.len() > MAX_FENCES {
             (*all, *each) = (entry.position, HashMap::new());
         }
+    }
+
+    pub fn latest(&self) -> Position {
+        Position::from_raw(self.latest.load(Ordering::SeqCst))
     }
 
     pub fn has_fenced(&self, id: &RequestId, after: Position) -> bool {
@@ -37,7 +47,7 @@ impl Fences {
     }
 
     fn lock(&self) -> MutexGuard<'_, (Position, HashMap<u64, Position>)> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

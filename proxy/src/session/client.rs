@@ -1,5 +1,7 @@
 //! The client's side of a session: which of its frames are valid, and when it may see a reply.
 
+use std::task::{Context, Waker};
+
 use bytes::{BufMut, BytesMut};
 
 use super::transcript::{Mode, Transcript};
@@ -72,6 +74,21 @@ impl Client {
     /// Whether it is between transactions, and has sent nothing of the next.
     pub fn is_at_rest(&self) -> bool {
         self.idle && self.pipe.input.is_drained()
+    }
+
+    /// Looks at the socket too, without waiting.
+    pub fn has_sent_more(&mut self) -> bool {
+        if self.pipe.input.is_drained() {
+            // An error comes again at the next read.
+            let read = self.pipe.poll_read(&mut Context::from_waker(Waker::noop()));
+            self.arrivals += u64::from(read.is_ready());
+        }
+        !self.pipe.input.is_drained()
+    }
+
+    /// Writes what the socket takes at once, ahead of a wait in which nothing is pumped.
+    pub fn hand_over(&mut self) {
+        let _ = self.pipe.poll_write(&mut Context::from_waker(Waker::noop()));
     }
 
     pub fn begin_request(&mut self) {

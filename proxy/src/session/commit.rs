@@ -7,7 +7,7 @@ use std::pin::pin;
 
 use protocols::{Key, Position};
 use sql_triggers::calls;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::timeout;
 
 use super::contention::take_turn;
 use super::extract::Writeset;
@@ -206,9 +206,8 @@ impl Session {
     /// open once they are ours, and so may not have lost at all.
     async fn await_keys(&mut self, keys: &[Key], pending: &mut Pending) -> bool {
         let (node, id) = (self.node.clone(), self.reserver());
-        let turn =
-            timeout_at(self.contention_deadline().into(), take_turn(&node, id, keys.to_vec()));
-        if let Waited::Done(Ok(lease)) = self.hold_locks_until(turn, pending).await {
+        let turn = self.in_contention(take_turn(&node, id, keys.to_vec()));
+        if let Waited::Done(lease) = self.hold_locks_until(turn, pending).await {
             self.lease = lease;
         }
         self.lease.is_some() && pending.ticket.is_some()

@@ -66,18 +66,30 @@ impl Session {
     pub(super) async fn outwait_rivals(&mut self) {
         let Some(rivals) = self.rivals.take() else { return };
         let (node, id) = (self.node.clone(), self.reserver());
-        let deadline = self.contention_deadline().into();
-        if self.recording.has_written && !rivals.keys.is_empty() {
-            self.lease = None;
-            let mut keys = rivals.keys.clone();
-            self.losses += 1;
-            if self.losses > WIDEN_AFTER {
-                keys.iter_mut().for_each(|key| key.value = None);
-            }
-            let turn = take_turn(&node, id, keys);
-            self.lease = timeout_at(deadline, turn).await.ok().flatten();
+        let mut keys = if self.recording.has_written { rivals.keys.clone() } else { Vec::new() };
+        if !keys.is_empty() {
+            (self.lease, self.losses) = (None, self.losses + 1);
         }
-        let _ = timeout_at(deadline, node.has_applied(rivals.position)).await;
+        if self.losses > WIDEN_AFTER {
+            keys.iter_mut().for_each(|key| key.value = None);
+        }
+        let wait = self.in_contention(async {
+            let lease = if keys.is_empty() { None } else { take_turn(&node, id, keys).await };
+            node.has_applied(rivals.position).await;
+            lease
+        });
+        self.lease = wait.await.or(self.lease.take());
+    }
+
+    /// Gives up on a wait for a lease at the request's deadline, or when the client cancels.
+    pub(super) fn in_contention<F: Future<Output = Option<Lease>>>(
+        &mut self,
+        wait: F,
+    ) -> impl Future<Output = Option<Lease>> + use<F> {
+        self.client.hand_over();
+        let wait = timeout_at(self.contention_deadline().into(), wait);
+        let wait = self.cancels.unless_cancelled(wait);
+        async { wait.await?.ok()? }
     }
 
     /// Leaves the lease to the client's own retry, which may come on any connection of this node.

@@ -47,9 +47,14 @@ pub fn read_only_setting(name: &str) -> ServerError {
         .hint("To wait for a token, set chorus.after.")
 }
 
-pub fn late_token() -> ServerError {
-    let message = "the transaction's snapshot was taken before the token in chorus.after";
-    ServerError::error("25001", message).hint("Set chorus.after before the first query.")
+pub fn late_demand() -> ServerError {
+    let message =
+        "the transaction's snapshot is older than chorus.after or chorus.freshness allows";
+    ServerError::error("25001", message).hint("Set them before the transaction's first query.")
+}
+
+pub fn cancelled() -> ServerError {
+    ServerError::error("57014", "canceling statement due to user request")
 }
 
 pub fn not_fresh(goal: &str, waited: Duration) -> ServerError {

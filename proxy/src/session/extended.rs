@@ -83,8 +83,16 @@ impl Session {
         }
     }
 
-    pub(super) fn describe(&mut self, frame: &Frame) -> Flow {
+    pub(super) async fn describe(&mut self, frame: &Frame) -> Flow {
         if let (b'S', name) = view::target(frame.body()).ok_or_else(errors::bad_format)? {
+            // The server may analyse the statement again, with a snapshot.
+            if let (_, Some(prepared)) = self.names.meaning(name) {
+                let statements = &[(&prepared.kind, &*prepared.text)];
+                let upcoming = Upcoming { statements, runs: false };
+                if !self.catch_up(upcoming, |it| it.binds_only(Some(name))).await? {
+                    return Ok(());
+                }
+            }
             self.parse_again(name);
         }
         self.forward(frame, Request::Describe, None);

@@ -34,7 +34,12 @@ impl Session {
         let dialect = self.client.dialect();
         let sights = upcoming.statements.iter().map(|(kind, text)| sql::sight(kind, text, dialect));
         let sight = sights.max().unwrap_or(Sight::Nothing);
-        if sight == Sight::Nothing || self.txn.block == Block::Failed || self.txn.lost {
+        let is_blind = match sight {
+            Sight::Nothing => true,
+            Sight::Incidental => self.txn.block == Block::None && upcoming.statements.len() == 1,
+            Sight::Catalog | Sight::Snapshot => false,
+        };
+        if is_blind || self.txn.block == Block::Failed || self.txn.lost {
             return Ok(self.failure.is_none());
         }
         if self.settings.is_stale {
@@ -48,7 +53,7 @@ impl Session {
             Box::pin(self.await_freshness(upcoming, is_alone)).await?;
         }
         if !std::mem::replace(&mut self.txn.may_have_snapshot, true) {
-            self.txn.begin = self.node.applied();
+            (self.txn.begin, self.txn.freshness) = (self.node.applied(), self.settings.freshness);
         }
         self.txn.has_snapshot |= upcoming.runs && sight == Sight::Snapshot;
         Ok(self.failure.is_none())
@@ -70,15 +75,17 @@ impl Session {
             Freshness::Within(age) => Need::Confirmed(Instant::now().checked_sub(age)),
             Freshness::Local => Need::Nothing,
         };
-        let is_late_token = self.txn.may_have_snapshot && after > self.txn.begin;
-        if !is_late_token && after <= node.applied() && need.is_met(&node) {
+        let is_stricter =
+            matches!(need, Need::Confirmed(_)) && self.settings.freshness < self.txn.freshness;
+        let is_late = self.txn.may_have_snapshot && (after > self.txn.begin || is_stricter);
+        if !is_late && after <= node.applied() && need.is_met(&node) {
             self.fresh_at = Some(arrivals);
             return Ok(());
         }
         let must_ask = self.txn.may_have_snapshot || matches!(need, Need::Valid(_));
-        let is_repeatable = must_ask && self.is_repeatable(is_late_token).await?.unwrap_or(false);
-        if is_repeatable && is_late_token {
-            return self.refuse(errors::late_token()).await;
+        let is_repeatable = must_ask && self.is_repeatable(is_late).await?.unwrap_or(false);
+        if is_repeatable && is_late {
+            return self.refuse(errors::late_demand()).await;
         } else if (is_repeatable && self.txn.has_snapshot) || self.failure.is_some() {
             return Ok(());
         }
@@ -128,10 +135,11 @@ impl Session {
     async fn await_need(&mut self, need: Need, after: Position) -> Flow<bool> {
         let node = self.node.clone();
         let limit = node.config.limits.commit_timeout;
-        let mut met = pin!(timeout(limit, async {
+        let mut met = pin!(self.cancels.unless_cancelled(timeout(limit, async {
             node.has_applied(need.position(&node).await?.max(after)).await;
             Some(())
-        }));
+        })));
+        self.client.hand_over();
         node.metrics.freshness_waits.inc();
         let outcome = loop {
             match self.unless_in_the_way(&mut met).await? {
@@ -139,8 +147,10 @@ impl Session {
                 None => self.give_way().await?,
             }
         };
-        if !matches!(outcome, Ok(Some(()))) {
-            self.refuse(need.failure(&node, after)).await?;
+        match outcome {
+            Some(Ok(Some(()))) => {}
+            Some(_) => self.refuse(need.failure(&node, after)).await?,
+            None => self.refuse(errors::cancelled()).await?,
         }
         Ok(self.failure.is_none())
     }

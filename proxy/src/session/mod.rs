@@ -48,7 +48,7 @@ use self::replies::{Replies, Request, Route};
 use self::settings::Settings;
 use self::transaction::{Block, Transaction};
 use self::transcript::Mode;
-use crate::login::{Admitted, Stream};
+use crate::login::{Admitted, CancelWatch, Stream};
 use crate::node::{Node, Rivals, Term};
 use crate::wire::frame::Frame;
 use crate::wire::messages::ServerError;
@@ -92,6 +92,7 @@ struct Session {
     last_words: Option<Frame>,
     /// The backend's BackendKeyData.
     backend_key: Option<Frame>,
+    cancels: CancelWatch,
     replies: Replies,
     /// What the running statement has asked the node.
     asked: Option<ask::Asked>,
@@ -123,6 +124,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
     let Admitted { client, server, permit: _permit } = admitted;
     let (notify, blocking) = mpsc::channel(1);
     let mut session = Session {
+        cancels: node.gate.watch_cancels(&[]),
         node,
         term: term.clone(),
         client: Client::new(client),
@@ -169,6 +171,8 @@ impl Session {
             self.define_settings().await
         };
         timeout(limit, Box::pin(greeted)).await.map_err(|_| errors::slow_greeting())??;
+        let key = self.backend_key.as_ref().map(Frame::body);
+        self.cancels = self.node.gate.watch_cancels(key.unwrap_or_default());
         self.ready();
         Ok(())
     }
@@ -224,7 +228,7 @@ impl Session {
             b'F' => self.function_call(frame).await,
             b'P' => self.parse(frame).await,
             b'B' => self.bind(frame).await,
-            b'D' => self.describe(frame),
+            b'D' => self.describe(frame).await,
             b'E' => self.execute(frame).await,
             b'C' => self.close(frame),
             b'H' => self.flush().await,

@@ -86,10 +86,7 @@ impl Session {
         // Replies come first: the client's end of stream must not cut off what it asked for.
         if read_client && !progress {
             progress = self.client.pipe.poll_read(cx).map_err(|_| self.client_left())?.is_ready();
-            if progress {
-                self.client.arrivals += 1;
-                self.request.note_arrival();
-            }
+            self.client.arrivals += u64::from(progress);
         }
         if !self.shielded
             && let Poll::Ready(seen) = self.blocking.poll_recv(cx)

@@ -9,6 +9,9 @@ use crate::wire::frame::Frame;
 /// A transaction whose messages take more bytes than this is not replayed.
 const SIZE_LIMIT: usize = 1 << 20;
 
+/// Only the first frames stay in the buffers that they were read into, which they keep alive.
+const SHARED_FRAMES: usize = 8;
+
 /// A statement's name, and what it stands for, if anything.
 pub type Meaning = (Vec<u8>, Option<Arc<Prepared>>);
 
@@ -29,13 +32,15 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// Forgets the frames that were handled. A replay that failed early can leave others.
     pub fn reset(&mut self) {
-        let Self { mut frames, mut replaced, .. } = std::mem::take(self);
-        frames.clear();
+        let Self { mut frames, next, mut replaced, .. } = std::mem::take(self);
+        frames.drain(..next);
         frames.shrink_to(8);
         replaced.clear();
         replaced.shrink_to(8);
-        *self = Self { frames, replaced, ..Self::default() };
+        let size = frames.iter().map(|frame| frame.bytes().len()).sum();
+        *self = Self { frames, size, replaced, ..Self::default() };
     }
 
     pub fn is_whole(&self) -> bool {
@@ -51,8 +56,10 @@ impl Recording {
         self.is_given_up |= self.size > SIZE_LIMIT;
         if self.is_given_up {
             self.frames.clear();
-        } else {
+        } else if self.frames.len() < SHARED_FRAMES {
             self.frames.push(frame.clone());
+        } else {
+            self.frames.push(frame.detached());
         }
         self.next = self.frames.len();
     }

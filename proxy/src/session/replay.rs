@@ -35,6 +35,8 @@ pub struct Replay {
     due: Option<Cause>,
     /// The losing request has ended, and is owed its ReadyForQuery.
     is_request_over: bool,
+    /// Some frame of the current request has come from the client.
+    is_in_request: bool,
     count: u32,
     /// The first loss during the current request.
     losing_since: Option<Instant>,
@@ -62,7 +64,12 @@ impl Session {
             Mode::Live if self.recording.peek().is_some() => Ok(self.recording.take()),
             Mode::Live => {
                 let frame = self.client.next_frame(self.node.config.limits.max_message_size)?;
-                frame.iter().for_each(|frame| self.recording.record(frame));
+                if let Some(frame) = &frame {
+                    self.recording.record(frame);
+                    if !std::mem::replace(&mut self.replay.is_in_request, true) {
+                        self.cancels.clear();
+                    }
+                }
                 Ok(frame)
             }
         }
@@ -106,18 +113,22 @@ impl Session {
             return;
         }
         self.note_position();
+        self.note_answer();
         self.client.ready(block.status());
-        if self.client.mode() == Mode::Live {
-            self.request.note_answer(self.node.applied());
-        }
         self.replay.is_armed = false;
-        if self.client.mode() == Mode::Live && self.recording.peek().is_none() {
-            (self.replay.fallback, self.replay.losing_since) = (None, None);
-            if self.txn.block == Block::None {
-                (self.replay.count, self.rivals) = (0, None);
-                self.recording.reset();
-                self.request.reset();
+        if self.client.mode() != Mode::Live {
+            return;
+        }
+        if self.txn.block == Block::None {
+            // A loser that was told keeps its count, and has handed its lease on.
+            if self.lease.take().is_some() {
+                self.losses = 0;
             }
+            (self.replay, self.rivals) = Default::default();
+            self.recording.reset();
+            self.request.reset();
+        } else if self.recording.peek().is_none() {
+            self.replay = Replay { count: self.replay.count, ..Replay::default() };
         }
     }
 
@@ -155,6 +166,7 @@ impl Session {
     fn may_replay(&mut self, cause: Cause) -> bool {
         let is_wanted = cause == Cause::UnseenWrite || !self.recording.is_declined;
         is_wanted
+            && !self.cancels.is_cancelled()
             && self.recording.is_whole()
             && self.client.has_whole_transcript()
             && self.replay.count < MAX_REPLAYS

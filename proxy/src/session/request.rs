@@ -9,6 +9,7 @@ use sql_triggers::{RequestId, calls};
 
 use super::replies::Route;
 use super::transaction::Block;
+use super::transcript::Mode;
 use super::{Flow, Session, errors};
 use crate::sql::Kind;
 use crate::wire::view;
@@ -17,9 +18,7 @@ use crate::wire::view;
 pub struct Request {
     /// When the first attempt began, and what the node had applied by then.
     began: Option<(Instant, Position)>,
-    /// What the node had applied at its last ReadyForQuery.
-    answered_at: Position,
-    /// The same for the last one that the client can have seen when it sent its latest bytes.
+    /// What the node had applied at the last ReadyForQuery that the client's messages came after.
     /// They may have been on their way for any time since.
     asked_after: Position,
 }
@@ -33,14 +32,6 @@ impl Request {
         self.began.get_or_insert((now, applied));
     }
 
-    pub fn note_answer(&mut self, applied: Position) {
-        self.answered_at = applied;
-    }
-
-    pub fn note_arrival(&mut self) {
-        self.asked_after = self.answered_at;
-    }
-
     pub fn age(&self) -> Duration {
         self.began.map_or(Duration::ZERO, |(began, _)| began.elapsed())
     }
@@ -52,6 +43,16 @@ impl Request {
 }
 
 impl Session {
+    /// To be called before each ReadyForQuery. A client that has sent more did not wait for it.
+    pub(super) fn note_answer(&mut self) {
+        if self.term.fences.latest() > self.request.asked_after {
+            let applied = self.node.applied();
+            if self.client.mode() == Mode::Live && !self.client.has_sent_more() {
+                self.request.asked_after = applied;
+            }
+        }
+    }
+
     /// Answers `chorus.outcome`: 1 for committed, 2 for aborted.
     pub(super) fn settle_request(&self, digest: &str) -> BoxFuture<'static, Answer> {
         let (node, term, id) = (self.node.clone(), self.term.clone(), RequestId::from_hex(digest));

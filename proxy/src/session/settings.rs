@@ -78,6 +78,7 @@ impl Session {
         }
         let (tag, known_fault) = (self.client.drop_tag(), self.settings.fault.clone());
         self.read_settings(true).await?;
+        self.recording.is_declined |= !self.settings.retry && self.txn.may_have_snapshot;
         match (self.settings.fault.clone(), tag) {
             (Some(fault), _) if known_fault.as_ref() != Some(&fault) => self.refuse(*fault).await?,
             (_, Some(tag)) if self.failure.is_none() => self.client.hold_tag(tag),
@@ -153,7 +154,7 @@ impl Session {
         if request_id.len() > MAX_REQUEST_ID {
             reject(NAMES[3], format!("must be at most {MAX_REQUEST_ID} bytes long"));
         }
-        self.fresh_at = None;
+        (self.fresh_at, self.txn.is_repeat) = (None, None);
         blanks
     }
 

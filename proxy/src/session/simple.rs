@@ -156,8 +156,18 @@ impl Session {
         let is_watched = settings.is_provisional
             || settings.has_request_id
             || sql::shows_position(&Kind::Read, text_of(text, statements));
+        let mut is_after_local = false;
         let passes = |statement: &&Statement| match statement.kind {
-            Kind::Begin | Kind::Savepoint if is_watched => false,
+            Kind::Begin | Kind::Savepoint if is_watched || block == Block::Failed => false,
+            // The look for a repeat comes right before the first write.
+            Kind::Local if settings.has_request_id && self.txn.is_repeat.is_none() => {
+                is_after_local = true;
+                !self.needs_own_handling(
+                    &Kind::Local,
+                    text_of(text, std::slice::from_ref(statement)),
+                )
+            }
+            _ if is_after_local => false,
             Kind::Begin if block == Block::None => {
                 block = Block::Open;
                 true

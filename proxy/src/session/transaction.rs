@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::replies::Route;
 use super::{Flow, Session, errors};
 use crate::cluster::Reservation;
+use crate::config::Freshness;
 use crate::sql::Kind;
 
 /// How long the server gets to take a cancel request.
@@ -61,6 +62,8 @@ pub struct Transaction {
     /// `begin` must stay as it is.
     pub may_have_snapshot: bool,
     pub has_snapshot: bool,
+    /// What was asked of that snapshot.
+    pub freshness: Freshness,
     /// Whether all its statements share that snapshot, once it is known.
     pub is_repeatable: Option<bool>,
     /// Whether its request id has committed before, once it is known.

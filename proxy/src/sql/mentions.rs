@@ -12,6 +12,8 @@ use super::{Dialect, Kind, start_of};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sight {
     Nothing,
+    /// It sees nothing itself, but takes the snapshot of a transaction that has none.
+    Incidental,
     /// It looks at the catalog, and may or may not take a snapshot.
     Catalog,
     Snapshot,
@@ -27,7 +29,9 @@ pub fn sight(kind: &Kind, text: &[u8], dialect: Dialect) -> Sight {
             let names_role = lexer.take(3).any(|token| token.is_any(&["role", "authorization"]));
             if names_role { Sight::Catalog } else { Sight::Nothing }
         }
-        Kind::Local if lexer.at_end() || lexer.eat_any(&["reset", "discard"]) => Sight::Nothing,
+        Kind::Local if lexer.at_end() || lexer.eat(&["reset"]) => Sight::Nothing,
+        Kind::Local if lexer.eat(&["discard"]) => Sight::Incidental,
+        Kind::Deallocate(_) => Sight::Incidental,
         Kind::Local | Kind::ConcurrentIndex => Sight::Catalog,
         _ => Sight::Nothing,
     }

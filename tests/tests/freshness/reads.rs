@@ -62,7 +62,25 @@ async fn only_local_reads_are_stale_under_seq() {
     let token = writer.value("UPDATE t SET n = 0; COMMIT; SHOW chorus.position").await;
     assert_eq!(db.sqlstate(&format!("SET chorus.after = '{token}'; TABLE t")).await, "25001");
 
-    node.reconfigure("freshness = 'strong'\nlimits.commit_timeout = '2s'").await;
+    db.run("ROLLBACK; BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE t").await;
+    assert_eq!(db.sqlstate("SET chorus.freshness = strong; TABLE t").await, "25001");
+    db.run("ROLLBACK; SET chorus.freshness = strong").await;
+    let beginnings = [
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; DISCARD PLANS",
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; DEALLOCATE ALL",
+    ];
+    for beginning in beginnings {
+        let read = async || {
+            db.run(beginning).await;
+            db.value("TABLE t; COMMIT").await
+        };
+        assert_eq!(stale_reads(&writer, read).await, 0, "{beginning}");
+    }
+    db.error("BEGIN; SAVEPOINT s; SELECT 1/0").await;
+    let written = writer.value("UPDATE t SET n = n + 1 RETURNING n").await;
+    assert_eq!(db.value("ROLLBACK TO s; TABLE t; COMMIT").await, written);
+
+    node.reconfigure("freshness = 'strong'\nlimits.commit_timeout = '4s'").await;
     let readers = join_all((0..30).map(|_| node.connect())).await;
     assert_eq!(stale_reads(&writer, async || readers[0].value("TABLE t").await).await, 0);
     let asked = node.metric("position_requests").await;
@@ -82,6 +100,13 @@ async fn only_local_reads_are_stale_under_seq() {
     let local = format!("SET chorus.freshness = local; SET chorus.after = '{token}'; TABLE t");
     let failures = tokio::join!(readers[0].sqlstate("TABLE t"), readers[1].sqlstate(&local));
     assert_eq!(failures, ("57P03".into(), "57P03".into()));
+
+    let waits = node.metric("freshness_waits").await;
+    let cancel = async {
+        wait_for("the wait", async || node.metric("freshness_waits").await > waits).await;
+        readers[2].cancel_token().cancel_query(tokio_postgres::NoTls).await.unwrap();
+    };
+    assert_eq!(tokio::join!(readers[2].sqlstate("TABLE t"), cancel).0, "57014");
 }
 
 #[tokio::test]

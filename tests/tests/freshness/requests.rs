@@ -31,6 +31,9 @@ async fn a_request_commits_once_wherever_it_is_repeated() {
         }
     }
 
+    let isolated = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; INSERT INTO orders VALUES (2)";
+    dbs[0].run(&attempt("b", isolated)).await;
+
     for round in 1..=10 {
         let sql =
             attempt(&format!("race {round}"), &format!("INSERT INTO payments VALUES ({round})"));
@@ -77,6 +80,20 @@ async fn no_attempt_in_flight_commits_after_aborted_and_ids_are_forgotten_in_tim
     cluster.settle().await;
     let sql = attempt("late", "INSERT INTO t VALUES ('late')");
     assert_eq!(error_code(&late.exchange(&[wire::query(&sql)]).await).as_deref(), Some("40001"));
+
+    // One that was sent behind a slow request.
+    let (mut queued, gate) = (Wire::connect(node.port()).await, node.connect_direct().await);
+    gate.run("BEGIN; LOCK t").await;
+    queued.send(&wire::query("TABLE t")).await;
+    let waits = "SELECT count(*) = 1 FROM pg_locks WHERE NOT granted";
+    wait_for("the slow request", async || gate.holds(waits).await).await;
+    queued.send(&wire::query(attempt("queued", "INSERT INTO t VALUES ('queued')"))).await;
+    assert_eq!(outcome(&asker, "queued").await, "aborted");
+    cluster.settle().await;
+    gate.run("ROLLBACK").await;
+    queued.until(b'Z').await;
+    assert_eq!(error_code(&queued.until(b'Z').await).as_deref(), Some("40001"));
+
     assert_eq!(asker.value("SELECT count(*) FROM t").await, "0");
     assert_eq!(error_code(&late.ask(&sql).await), None, "a new attempt");
     assert_eq!(outcome(&asker, "late").await, "committed");
