@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{Key, MAX_KEYS, Position, TxnId, bounded};
 
 /// A hash of every transaction id up to a position, in order. The default is that of no commits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(pub u64);
 
 impl Digest {
@@ -18,7 +18,7 @@ impl Digest {
 }
 
 /// The end of a history.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tip {
     pub position: Position,
     /// Unknown to a node that has only its database to go by.
@@ -34,6 +34,12 @@ impl Tip {
     /// The digest of the next entry. Where this one is unknown, the chain starts anew.
     pub fn next_digest(self, position: Position, id: TxnId) -> Digest {
         self.digest.unwrap_or_default().then(position, id)
+    }
+
+    /// The position and digest that `id` gets if it commits next.
+    pub fn successor(self, id: TxnId) -> (Position, Digest) {
+        let position = Position::from_raw(self.position.raw().saturating_add(1));
+        (position, self.next_digest(position, id))
     }
 
     /// Whether an entry comes next, as far as digests can tell. One that starts the chain anew says
@@ -52,7 +58,7 @@ impl Tip {
 }
 
 /// A committed transaction, without its rows.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Certified {
     pub position: Position,
     pub id: TxnId,

@@ -1,5 +1,7 @@
 //! What a node remembers of the log, so that it can certify what comes next.
 
+use std::hash::{Hash, Hasher};
+
 use crate::certifier::{Bounds, Certifier};
 use crate::{Certified, Position, Starts, Submission, Tip, Verdict};
 
@@ -9,6 +11,13 @@ pub struct History {
     /// Nothing is known of the commits up to here.
     horizon: Position,
     tip: Tip,
+}
+
+/// The digest at the tip stands for all that came before.
+impl Hash for History {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.horizon, self.tip).hash(state);
+    }
 }
 
 impl History {

@@ -57,7 +57,7 @@ pub enum Since {
 }
 
 /// The positions that a node had applied at the two moments that [`Since`] names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Starts {
     pub begin: Position,
     pub commit: Position,

@@ -7,6 +7,7 @@ mod entry;
 mod history;
 pub mod hybrid;
 mod ids;
+pub mod invalidation;
 mod key;
 pub mod peer;
 mod request;

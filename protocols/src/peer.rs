@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::hybrid::{Reign, Standing};
+use crate::invalidation::{Inv, Note, Order, Status};
 use crate::{Certified, NodeId, Position, Reply, Request, Submission, Tip, TxnId, bounded};
 
 /// Covers these messages and the writeset chunks inside them.
@@ -62,6 +63,12 @@ pub enum Message {
     Standing(Standing),
     /// A Raft call or its answer.
     Consensus(Bytes),
+    /// In the place of a call, from a node that runs the invalidation protocol.
+    InvalidationCall(Hello, Purpose),
+    Inv(Inv<Payload>),
+    Note(Note),
+    Status(Box<Status>),
+    Order(Box<Order>),
 }
 
 /// What a link is for.
@@ -76,6 +83,10 @@ pub enum Purpose {
     },
     /// From a relay: the requests of the node that sent this hello, and no entries.
     CommitFor(Box<Hello>),
+    /// Under invalidation, the caller's INVs and notes in the view with this number.
+    Exchange(u64),
+    /// Under invalidation, the caller's statuses and the steward's orders.
+    Steward,
 }
 
 /// Where a message's body is.

@@ -9,7 +9,7 @@ use crate::{Key, Position, Starts, TxnId, bounded};
 pub const MAX_KEYS: usize = 500_000;
 
 /// A writeset that asks to commit. Protocols never look into its body, `B`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Submission<B> {
     pub id: TxnId,
     pub starts: Starts,
@@ -46,7 +46,7 @@ pub enum Request {
 }
 
 /// The fate of a submission.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Verdict {
     Committed(Position),
     /// A retry has a chance once its node has applied `winner`.

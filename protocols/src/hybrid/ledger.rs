@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::invalidation::View;
 use crate::peer::Payload;
 use crate::{Certified, Digest, Position, Tip};
 
@@ -18,6 +19,8 @@ pub enum Command {
     Begin { floor: Position },
     /// A reign's batches are numbered from 0, so that proposing one again is harmless.
     Batch { reign: Reign, serial: u64, steps: Vec<Step> },
+    /// Under invalidation, which has no batches: the next view.
+    Install { reign: Reign, view: View },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,7 +44,7 @@ pub enum Effect {
 }
 
 /// The replicated state. With the certified log up to its position, it is all that a voter needs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
     reign: Option<Reign>,
     batches: u64,
@@ -49,9 +52,18 @@ pub struct Ledger {
     /// Unknown until the group's first commit.
     digest: Option<Digest>,
     is_amid_body: bool,
+    view: Option<View>,
 }
 
 impl Ledger {
+    pub fn reign(&self) -> Option<Reign> {
+        self.reign
+    }
+
+    pub fn view(&self) -> Option<&View> {
+        self.view.as_ref()
+    }
+
     /// The last position that is committed.
     pub fn position(&self) -> Position {
         self.position
@@ -73,8 +85,15 @@ impl Ledger {
             Command::Begin { floor } => {
                 let position = if self.reign.is_none() { floor } else { self.position };
                 let (reign, digest) = (Some(Reign(index)), self.digest);
-                *self = Self { reign, position, digest, ..Self::default() };
+                *self = Self { reign, position, digest, view: self.view.take(), ..Self::default() };
                 Some(Effect::Restart(position))
+            }
+            Command::Install { reign, view } => {
+                let is_next = self.view.as_ref().is_none_or(|last| last.number < view.number);
+                (self.reign == Some(reign) && is_next).then(|| {
+                    self.view = Some(view);
+                    Effect::Steps(Vec::new())
+                })
             }
             Command::Batch { reign, serial, steps } => {
                 if self.reign != Some(reign) || serial != self.batches {

@@ -33,7 +33,8 @@ pub(super) async fn call(
     tip: Tip,
     purpose: Purpose,
 ) -> Result<Opened, LinkError> {
-    open(shared, peer, &Message::Call(hello(shared, peer.id, tip), purpose)).await
+    let call = if shared.invalidates() { Message::InvalidationCall } else { Message::Call };
+    open(shared, peer, &call(hello(shared, peer.id, tip), purpose)).await
 }
 
 pub(super) async fn open(

@@ -42,6 +42,10 @@ impl Directory {
         self.0.join("raft")
     }
 
+    pub fn journal(&self) -> PathBuf {
+        self.0.join("journal")
+    }
+
     pub fn spool(&self) -> PathBuf {
         self.0.join("spool")
     }

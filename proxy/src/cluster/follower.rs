@@ -76,6 +76,11 @@ impl Follower {
     /// Takes the next entry into the log, and tells its session.
     pub async fn accept(&self, certified: Certified, body: Chunks) -> Result<(), Refusal> {
         self.shared.log.room().await;
+        self.accept_now(certified, body)
+    }
+
+    /// [`Self::accept`], for a caller that has waited for room in the log.
+    pub fn accept_now(&self, certified: Certified, body: Chunks) -> Result<(), Refusal> {
         let entry = Entry::new(certified, body);
         self.step(|machine| {
             // A voter can get an entry both from Raft and from another voter's log.

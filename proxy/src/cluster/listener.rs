@@ -63,7 +63,13 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
     };
     let (hello, purpose) = match caller.opening().await {
         Ok(Message::Hello(hello)) => (hello, None),
-        Ok(Message::Call(hello, purpose)) => (hello, Some(purpose)),
+        Ok(Message::Call(hello, purpose)) if !shared.invalidates() => (hello, Some(purpose)),
+        Ok(Message::InvalidationCall(hello, purpose)) if shared.invalidates() => {
+            (hello, Some(purpose))
+        }
+        Ok(Message::Call(..) | Message::InvalidationCall(..)) => {
+            return caller.refuse(&from.to_string(), Refusal::Protocol).await;
+        }
         Ok(Message::Errand { data, is_last: true }) => {
             let Caller { inbound, outbound, certified_as } = caller;
             return shared.upkeep.hand_over(Errand::new(data, certified_as, inbound, outbound));

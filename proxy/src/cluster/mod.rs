@@ -13,6 +13,7 @@ mod error;
 mod feed;
 mod follower;
 mod hybrid;
+mod invalidation;
 mod link;
 mod listener;
 mod log;
@@ -40,6 +41,7 @@ pub use self::errand::{Channel, ChannelError, Errand};
 pub use self::error::ClusterError;
 use self::error::Halt;
 use self::hybrid::Hybrid;
+use self::invalidation::Invalidation;
 use self::log::Log;
 pub use self::log::Reader;
 pub use self::offline::{Extent, Offline, write_whole};
@@ -167,7 +169,11 @@ impl Cluster {
             return Outcome::Conflict { winner: Position::START };
         }
         self.shared().metrics.writesets_submitted.inc();
-        self.0.role.submit(Submission { id, starts, keys, body: body.0 }).await
+        let submission = Submission { id, starts, keys, body: body.0 };
+        match self.invalidation() {
+            Some(invalidation) => invalidation.submit(submission).await,
+            None => self.0.role.submit(submission).await,
+        }
     }
 
     /// Follows the commits after a position.
@@ -178,6 +184,9 @@ impl Cluster {
     /// A position that covers every commit acknowledged anywhere before this call, or `None` if
     /// the sequencer did not answer within `commit_timeout`.
     pub async fn head(&self) -> Option<Position> {
+        if let Some(invalidation) = self.invalidation() {
+            return invalidation.valid(None).await;
+        }
         let ticket = Ticket(self.next_serial());
         let patience = self.shared().config.limits.commit_timeout;
         self.0.role.ask(ticket, Request::Head(ticket), patience).await
@@ -202,10 +211,15 @@ impl Cluster {
         keys.truncate(MAX_KEYS);
         let ticket = Ticket(self.next_serial());
         // Made first, so that a request that times out or is cancelled is withdrawn too.
-        let mut held = Reservation { role: self.0.role.clone(), ticket, position: Position::START };
+        let (role, invalidation) = (self.0.role.clone(), self.invalidation().cloned());
+        let mut held = Reservation { role, invalidation, ticket, position: Position::START };
         let patience = self.shared().config.limits.reserve_timeout;
-        let request = Request::Reserve { ticket, id, keys };
+        let request = Request::Reserve { ticket, id, keys: keys.clone() };
         held.position = self.0.role.ask(ticket, request, patience).await?;
+        if let Some(invalidation) = &held.invalidation {
+            invalidation.step(|node| node.member.reserve(ticket, id, &keys));
+            held.position = invalidation.valid(None).await?;
+        }
         Some(held)
     }
 
@@ -223,6 +237,9 @@ impl Cluster {
 
     /// Closes the links, writes what is left of the log, and unlocks the data directory.
     pub async fn shutdown(&self) {
+        if let Some(invalidation) = self.invalidation() {
+            invalidation.resign().await;
+        }
         self.shared().halt.raise(ClusterError::Stopped);
         let mut task = self.0.task.lock().await;
         if let Some(running) = task.as_mut() {
@@ -250,6 +267,7 @@ impl Drop for Running {
 /// Reserved keys. Dropping it releases them.
 pub struct Reservation {
     role: Role,
+    invalidation: Option<Arc<Invalidation>>,
     ticket: Ticket,
     position: Position,
 }
@@ -263,6 +281,9 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
+        if let Some(invalidation) = &self.invalidation {
+            invalidation.step(|node| node.member.release(self.ticket));
+        }
         self.role.request(Request::Release(self.ticket));
     }
 }

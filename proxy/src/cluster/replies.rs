@@ -47,6 +47,10 @@ impl<K: Copy + Eq + Hash, V> Waiting<K, V> {
         Expected { waiting: self, key, answer }
     }
 
+    pub fn is_expected(&self, key: K) -> bool {
+        lock(&self.0).contains_key(&key)
+    }
+
     fn answer(&self, key: K, value: V) {
         let sender = lock(&self.0).remove(&key);
         if let Some(sender) = sender {

@@ -13,7 +13,7 @@ use super::sequencer::Sequencer;
 use super::{Outcome, Shared};
 
 /// How often a commit that has waited long looks whether its node is still in contact.
-const CONTACT_CHECK: Duration = Duration::from_millis(100);
+pub(super) const CONTACT_CHECK: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(super) enum Role {
@@ -47,16 +47,7 @@ impl Role {
             _ = self.shared().halt.raised() => None,
             () = self.patience_ends() => None,
         };
-        match verdict {
-            Some(Verdict::Committed(position)) => Outcome::Committed(position),
-            Some(Verdict::Lost { winner }) => Outcome::Conflict { winner },
-            Some(Verdict::Reserved) => Outcome::Reserved,
-            Some(Verdict::Dropped) => Outcome::Unreachable,
-            None => match pending.abandon() {
-                Abandoned::NotCommitted => Outcome::Unreachable,
-                Abandoned::Unknown => Outcome::Unknown,
-            },
-        }
+        verdict.map_or_else(|| pending.abandon().into(), Outcome::from)
     }
 
     /// Sends a request that is answered with a position.
@@ -112,6 +103,26 @@ impl Role {
                 return;
             }
             next_check = now + CONTACT_CHECK;
+        }
+    }
+}
+
+impl From<Verdict> for Outcome {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Committed(position) => Self::Committed(position),
+            Verdict::Lost { winner } => Self::Conflict { winner },
+            Verdict::Reserved => Self::Reserved,
+            Verdict::Dropped => Self::Unreachable,
+        }
+    }
+}
+
+impl From<Abandoned> for Outcome {
+    fn from(abandoned: Abandoned) -> Self {
+        match abandoned {
+            Abandoned::NotCommitted => Self::Unreachable,
+            Abandoned::Unknown => Self::Unknown,
         }
     }
 }

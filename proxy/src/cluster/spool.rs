@@ -96,6 +96,21 @@ impl Spool {
         fs::rename(&self.path, path)
     }
 
+    /// Makes the file durable under a second name, which outlasts its adoption by the log.
+    pub fn link_to(&self, path: &Path) -> io::Result<()> {
+        self.sync()?;
+        fs::hard_link(&self.path, path)
+    }
+
+    /// Opens such a second name as a body that the log can adopt.
+    pub fn from_link(link: &Path, dir: &Path, blocks: Vec<Block>) -> io::Result<Self> {
+        let path = dir.join(link.file_name().unwrap_or_default());
+        fs::hard_link(link, &path)?;
+        let mut spool = Self::open(path, blocks)?;
+        spool.is_temporary = true;
+        Ok(spool)
+    }
+
     pub async fn chunk(self: Arc<Self>, index: usize) -> io::Result<Bytes> {
         blocking(move || {
             let end = *self.chunk_ends.get(index).ok_or(io::ErrorKind::NotFound)?;

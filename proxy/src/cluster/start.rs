@@ -106,7 +106,14 @@ fn recover(
 ) -> Result<Recovered, ClusterError> {
     let (dir, lock) = Directory::lock(&config.data_dir)?;
     let is_sequencer = is_sequencer(config);
-    let certifies = is_sequencer || config.protocol == Protocol::Hybrid;
+    if config.protocol != Protocol::Invalidation && dir.journal().exists() {
+        return Err(ClusterError::Configuration(format!(
+            "{} was written under the protocol invalidation; to change the protocol, stop every \
+             node while none commits, and delete `journal` and `raft` on each",
+            dir.journal().display()
+        )));
+    }
+    let certifies = is_sequencer || config.protocol != Protocol::Seq;
     let fresh = |base| History::new(Bounds::default(), base);
     let mut history = None;
     let found =

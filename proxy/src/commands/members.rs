@@ -31,7 +31,7 @@ fn require_majority(
     reports: &[(Member, Report)],
     name: &str,
 ) -> Result<(), Failure> {
-    let Some((_, report)) = reports.first().filter(|_| config.protocol == Protocol::Hybrid) else {
+    let Some((_, report)) = reports.first().filter(|_| config.protocol != Protocol::Seq) else {
         return Ok(());
     };
     let voters = report.members.iter().filter(|node| node.name != name && is_main(node, config));

@@ -99,9 +99,9 @@ fn parse(text: &str, folder: &Path) -> Result<Config> {
 }
 
 fn parse_protocol(text: &str) -> std::result::Result<Protocol, String> {
-    let known = [Protocol::Seq, Protocol::Hybrid];
+    let known = [Protocol::Seq, Protocol::Hybrid, Protocol::Invalidation];
     let found = known.into_iter().find(|protocol| text.eq_ignore_ascii_case(protocol.name()));
-    found.ok_or_else(|| "must be \"seq\" or \"hybrid\"".to_owned())
+    found.ok_or_else(|| "must be \"seq\", \"hybrid\" or \"invalidation\"".to_owned())
 }
 
 fn find_node(nodes: &[Member], name: &str) -> std::result::Result<Member, String> {

@@ -81,7 +81,6 @@ pub enum Protocol {
     /// The main site's nodes elect the sequencer and replicate its log, and other sites have relays.
     Hybrid,
     /// Every writer asks all nodes itself, and a read anywhere sees every acknowledged commit.
-    #[value(skip)]
     Invalidation,
 }
 

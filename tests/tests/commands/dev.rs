@@ -118,7 +118,6 @@ async fn wrong_flags_are_refused_before_anything_starts() {
         (&["--nodes=2", "--sites=1,1"], "cannot be used with"),
         (&["--wan-rtt=80"], "with a unit"),
         (&["--wan-rtt=80s"], "at most 2s"),
-        (&["--protocol=invalidation"], "only --protocol seq"),
         (&["--protocol=paxos"], "possible values: seq"),
         (&["--cache-nodes=1"], "no cache nodes"),
         (&["--pg-bin=/nonexistent"], "does not hold `initdb`"),

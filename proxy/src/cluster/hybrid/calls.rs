@@ -36,6 +36,12 @@ impl Hybrid {
                 let (_no_replies, replies) = mpsc::channel(1);
                 self.feed(hello.tip.position, replies, out).await
             }
+            (Purpose::Exchange(view), _) => {
+                let invalidation = self.invalidation.as_ref().ok_or(Refusal::Protocol)?;
+                out.send(&Message::Standing(self.standing())).await?;
+                invalidation.listen(hello.node, view, inbound).await
+            }
+            (Purpose::Steward, _) => self.be_polled(hello.node, inbound, out).await,
             (Purpose::Commit { with_entries }, Some(_)) => {
                 self.lead(hello, with_entries, inbound, out).await
             }
@@ -60,11 +66,14 @@ impl Hybrid {
         let (reign, sequencer) =
             self.view.borrow().reigning.clone().ok_or(LinkError::Unavailable)?;
         let serve = async {
-            self.check_not_ahead(hello.tip.position.max(hello.applied)).await?;
-            match check_prefix(hello.tip, self.shared()).await {
-                // The log that it does read from may reach further back.
-                Err(LinkError::Refused(Refusal::Purged { .. })) if !with_entries => {}
-                checked => checked?,
+            // Under invalidation the leader's log is no further than any other.
+            if self.invalidation.is_none() {
+                self.check_not_ahead(hello.tip.position.max(hello.applied)).await?;
+                match check_prefix(hello.tip, self.shared()).await {
+                    // The log that it does read from may reach further back.
+                    Err(LinkError::Refused(Refusal::Purged { .. })) if !with_entries => {}
+                    checked => checked?,
+                }
             }
             let terms = downlink::Terms { reign: Some(reign), with_entries };
             downlink::run(&sequencer, hello, terms, inbound, out).await

@@ -1,9 +1,12 @@
 //! HYBRID's runtime: who leads, who relays, and the links that follow from that.
 //!
-//! Certifying, resubmitting, storing and streaming are SEQ's own code.
+//! Certifying, resubmitting, storing and streaming are SEQ's own code. Under invalidation the
+//! same voters elect a leader, which orders no commits but keeps the views (`office`, `polling`).
 
 mod calls;
 mod consensus;
+mod office;
+mod polling;
 mod proposals;
 mod replica;
 mod upstream;
@@ -25,8 +28,9 @@ use self::voter::Voter;
 use super::Shared;
 use super::error::ClusterError;
 use super::follower::Follower;
+use super::invalidation::Invalidation;
 use super::sequencer::Sequencer;
-use crate::config::Member;
+use crate::config::{Member, Protocol};
 
 /// How long a leaving node waits for another to take its role.
 const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,6 +40,7 @@ pub(super) struct Hybrid {
     follower: Arc<Follower>,
     main_site: String,
     voter: Option<Voter>,
+    pub invalidation: Option<Arc<Invalidation>>,
     view: watch::Sender<View>,
 }
 
@@ -46,6 +51,8 @@ struct View {
     /// Every peer has been tried once, so this node does not take a role that another has.
     has_looked: bool,
     reigning: Option<(Reign, Arc<Sequencer>)>,
+    /// Under invalidation, during that reign.
+    office: Option<Arc<office::Office>>,
     is_relay: bool,
     is_leaving: bool,
     /// Links of other nodes that pass through this one.
@@ -55,8 +62,12 @@ struct View {
 impl Hybrid {
     pub async fn start(follower: Arc<Follower>, main_site: String) -> Result<Self, ClusterError> {
         let is_voter = follower.shared.config.node.site == main_site;
+        let invalidation = match follower.shared.config.protocol {
+            Protocol::Invalidation => Some(Arc::new(Invalidation::open(follower.clone()).await?)),
+            _ => None,
+        };
         let voter = if is_voter { Some(Voter::start(&follower).await?) } else { None };
-        Ok(Self { follower, main_site, voter, view: watch::Sender::default() })
+        Ok(Self { follower, main_site, voter, invalidation, view: watch::Sender::default() })
     }
 
     /// Returns only if the node must stop.
@@ -71,6 +82,7 @@ impl Hybrid {
             error = vote => error,
             error = self.watch_peers() => error,
             error = self.follow() => error,
+            error = self.take_part() => error,
         }
     }
 
@@ -107,6 +119,9 @@ impl Hybrid {
     pub async fn shutdown(&self) {
         if let Some(voter) = &self.voter {
             voter.consensus.shutdown().await;
+        }
+        if let Some(invalidation) = &self.invalidation {
+            invalidation.close().await;
         }
         let metrics = &self.shared().metrics;
         [&metrics.leader, &metrics.voter, &metrics.relay].iter().for_each(|role| role.set(0));
@@ -149,6 +164,8 @@ impl Hybrid {
         let view = self.view.borrow();
         let all = view.peers.iter().map(|(&id, &standing)| (id, standing)).chain(own);
         let (voters, mates) = all.partition(|(_, standing)| standing.seat.is_some());
+        // Under invalidation no node relays for another.
+        let mates = if self.invalidation.is_some() { Vec::new() } else { mates };
         Surroundings { voters, mates }
     }
 

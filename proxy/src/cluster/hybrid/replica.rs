@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use protocols::hybrid::{Effect, Step};
+use protocols::hybrid::{Effect, Ledger, Step};
 use protocols::peer::Payload;
 use protocols::{Position, Tip};
 use tokio::sync::{Mutex, watch};
@@ -15,6 +15,9 @@ use crate::cluster::follower::Follower;
 /// What Raft's state machine needs of the certified log. Errors mean that the node has halted.
 pub(super) trait Replica: Clone + Send + Sync + 'static {
     fn apply(&self, effect: Effect) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Tells the state that Raft has applied.
+    fn note(&self, ledger: &Ledger);
 
     /// Gives the committed history's digest to a log that was started from the database.
     fn learn(&self, tip: Tip);
@@ -28,12 +31,14 @@ pub(super) struct CertifiedLog {
     follower: Arc<Follower>,
     /// A committed position that the Raft log will not bring.
     pub wanted: watch::Sender<Position>,
+    pub ledger: watch::Sender<Ledger>,
     body: Arc<Mutex<Option<BodyBuilder>>>,
 }
 
 impl CertifiedLog {
     pub fn new(follower: Arc<Follower>) -> Self {
-        Self { follower, wanted: watch::Sender::default(), body: Arc::default() }
+        let (wanted, ledger, body) = Default::default();
+        Self { follower, wanted, ledger, body }
     }
 
     async fn take(&self, step: Step, body: &mut Option<BodyBuilder>) -> Result<(), ClusterError> {
@@ -100,6 +105,10 @@ impl Replica for CertifiedLog {
             result = work => result,
         };
         result.inspect_err(|error| halt.raise(error.clone())).map_err(io::Error::other)
+    }
+
+    fn note(&self, ledger: &Ledger) {
+        self.ledger.send_replace(ledger.clone());
     }
 
     fn learn(&self, tip: Tip) {

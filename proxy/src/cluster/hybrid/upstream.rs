@@ -64,7 +64,7 @@ impl Hybrid {
         loop {
             let around = self.surroundings();
             let route = around.route(self.id(), self.standing());
-            let is_relay = self.voter.is_none() && route.is_some() && route == around.leader();
+            let is_relay = self.is_fed() && route.is_some() && route == around.leader();
             self.view
                 .send_if_modified(|it| std::mem::replace(&mut it.is_relay, is_relay) != is_relay);
             self.shared().metrics.relay.set(is_relay.into());
@@ -79,8 +79,7 @@ impl Hybrid {
     async fn follow_route(self: &Arc<Self>, route: Route) -> Result<(), LinkError> {
         let shared = self.shared();
         let via = shared.member(route.via).ok_or(LinkError::Unavailable)?;
-        // A voter gets its entries from Raft.
-        let with_entries = self.voter.is_none();
+        let with_entries = self.is_fed();
         let mut other_end = JoinSet::new();
         let (first, inbound, outbound) = if via.id == self.id() {
             let (mut inbound, outbound) = self.pipe_to_self(&mut other_end)?;
@@ -94,6 +93,11 @@ impl Hybrid {
         self.enter(reign)?;
         tracing::info!("following the leader through {} at {}", via.name, via.address);
         self.follower.follow(&via, head, with_entries, inbound, outbound).await
+    }
+
+    /// A voter gets its entries from Raft, and under invalidation every node from the writers.
+    fn is_fed(&self) -> bool {
+        self.voter.is_none() && self.invalidation.is_none()
     }
 
     fn enter(&self, reign: Reign) -> Result<(), LinkError> {

@@ -10,6 +10,7 @@ use protocols::{NodeId, Position, seq};
 use tokio::time::{sleep, timeout};
 
 use super::consensus::{Consensus, Store};
+use super::office::Office;
 use super::replica::CertifiedLog;
 use super::{Hybrid, Proposals};
 use crate::cluster::error::{AtPath, ClusterError};
@@ -25,7 +26,7 @@ const MAJORITY_CHECK: Duration = Duration::from_millis(500);
 
 pub(super) struct Voter {
     pub consensus: Consensus,
-    log: CertifiedLog,
+    pub log: CertifiedLog,
 }
 
 impl Voter {
@@ -77,7 +78,7 @@ impl Voter {
     async fn keep_up_unreached(&self, node: &Hybrid) -> Infallible {
         loop {
             sleep(ROUND).await;
-            if self.consensus.is_unreached() {
+            if self.consensus.is_unreached() && node.invalidation.is_none() {
                 let leaders =
                     node.surroundings().voters.into_iter().filter(|it| it.1.reign.is_some());
                 self.log.want(leaders.map(|(_, leader)| leader.end).max().unwrap_or_default());
@@ -96,7 +97,9 @@ impl Voter {
                 never = self.keep_voters(node) => match never {},
                 never = self.abdicate_when_leaving(node) => match never {},
             }
-            if node.view.send_if_modified(|view| view.reigning.take().is_some()) {
+            if node.view.send_if_modified(|view| {
+ view.office = None;
+ view.reigning.take().is_some() }) {
                 tracing::info!("no longer the leader");
                 node.shared().metrics.leader.set(0);
             }
@@ -115,7 +118,10 @@ impl Voter {
         tracing::info!("elected leader at position {}", machine.head());
         let proposals = Arc::new(Proposals::default());
         let sequencer = Arc::new(Sequencer::elected(shared.clone(), machine, proposals.clone()));
-        node.view.send_modify(|view| view.reigning = Some((reign, sequencer.clone())));
+        let office = node.invalidation.as_ref().map(|_| Arc::new(Office::new(node, self, reign)));
+        node.view.send_modify(|view| {
+            (view.reigning, view.office) = (Some((reign, sequencer.clone())), office.clone());
+        });
         shared.metrics.leader.set(1);
 
         let answer_heads = async {
@@ -125,8 +131,14 @@ impl Voter {
                 sequencer.answer_heads(asked, shared.log.end());
             }
         };
+        let lead = async {
+            match &office {
+                Some(office) => office.keep_views(node, self).await,
+                None => self.replicate(reign, &proposals, &sequencer).await,
+            }
+        };
         tokio::select! {
-            ended = self.replicate(reign, &proposals, &sequencer) => ended,
+            ended = lead => ended,
             never = answer_heads => never,
         }
     }
@@ -203,12 +215,12 @@ impl Voter {
     }
 }
 
-async fn fetch(node: &Hybrid, source: NodeId, target: Position) -> Result<(), LinkError> {
+pub(super) async fn fetch(node: &Hybrid, source: NodeId, target: Position) -> Result<(), LinkError> {
     let shared = node.shared();
     let source = shared.member(source).ok_or(LinkError::Unavailable)?;
     let (_, mut inbound, _outbound) =
         dial::call(shared, &source, node.follower.tip(), Purpose::Fetch).await?;
-    tracing::info!("fetching the entries up to position {target} from {}", source.name);
+    tracing::info!("fetching the entries after position {} from {}", shared.log.end(), source.name);
     tokio::select! {
         biased;
         () = shared.log.reached(target) => Ok(()),

@@ -100,13 +100,14 @@ impl Hybrid {
     fn peers(&self) -> Vec<Member> {
         let me = &self.shared().config.node;
         let mut members = self.shared().members();
-        members.retain(|it| it.id != me.id && [&me.site, &self.main_site].contains(&&it.site));
+        let is_near = |it: &Member| [&me.site, &self.main_site].contains(&&it.site);
+        members.retain(|it| it.id != me.id && (self.invalidation.is_some() || is_near(it)));
         members
     }
 
     async fn watch(&self, peer: &Member) -> Result<std::convert::Infallible, LinkError> {
         let is_voter = peer.site == self.main_site;
-        let silence = if is_voter { SILENCE } else { MATE_SILENCE };
+        let silence = if is_voter || self.invalidation.is_some() { SILENCE } else { MATE_SILENCE };
         let (mut message, mut inbound, mut out) =
             dial::call(self.shared(), peer, self.follower.tip(), Purpose::Watch).await?;
         while self.shared().member(peer.id).as_ref() == Some(peer) {

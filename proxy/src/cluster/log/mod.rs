@@ -188,6 +188,11 @@ impl Log {
         lock(&self.state).flushed_by_all = position;
     }
 
+    /// Tells the writer not to wait for its next round.
+    pub fn hurry(&self) {
+        self.work.notify_one();
+    }
+
     /// Tells the writer to write what is left and end.
     pub fn close(&self) {
         lock(&self.state).is_closed = true;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ValueEnum, value_parser};
+use clap::value_parser;
 
 use super::folder::{Folder, Shape};
 use super::layout::node_name;
@@ -26,7 +26,7 @@ pub struct Options {
     sites: Option<Vec<u16>>,
     /// How commits are certified and ordered [default: seq]
     #[arg(long, value_enum, ignore_case = true)]
-    protocol: Option<Protocol>,
+    protocol: Option<config::Protocol>,
     /// The round trip added between sites, such as 80ms
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wan_rtt: Option<Duration>,
@@ -43,15 +43,6 @@ pub struct Options {
     pub pg_bin: Option<PathBuf>,
 }
 
-/// The hidden one is known only so that its refusal can be clear.
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Protocol {
-    Seq,
-    Hybrid,
-    #[value(hide = true)]
-    Invalidation,
-}
-
 fn node_count() -> impl clap::builder::TypedValueParser<Value = u16> {
     value_parser!(u16).range(1..=i64::from(MAX_NODES))
 }
@@ -60,9 +51,7 @@ impl Options {
     /// Refuses what can be refused before anything is created.
     pub fn check(&self) -> Result<(), Failure> {
         let total: usize = self.sites.iter().flatten().copied().map(usize::from).sum();
-        let complaint = if self.protocol == Some(Protocol::Invalidation) {
-            "this version has only --protocol seq and hybrid; use one of those".to_owned()
-        } else if self.cache_nodes > 0 {
+        let complaint = if self.cache_nodes > 0 {
             "this version has no cache nodes; leave out --cache-nodes".to_owned()
         } else if total > usize::from(MAX_NODES) {
             format!("--sites adds up to {total} nodes, but a cluster has at most {MAX_NODES}")
@@ -77,10 +66,7 @@ impl Options {
     /// The cluster to run. Flags that are left out keep the values of the last run.
     pub(super) fn shape(&self, folder: &Folder) -> Result<Shape, Failure> {
         let asked = self.sites.clone().or(self.nodes.map(|nodes| vec![nodes]));
-        let protocol = self.protocol.map(|protocol| match protocol {
-            Protocol::Hybrid => config::Protocol::Hybrid,
-            _ => config::Protocol::Seq,
-        });
+        let protocol = self.protocol;
         let shape = match folder.shape()? {
             None => new_shape(
                 folder,

@@ -30,13 +30,15 @@ impl<R: Replica> Machine<R> {
     pub async fn new(store: Store, replica: R) -> io::Result<Self> {
         let (applied, ledger) = store.snapshot().await?.unwrap_or_default();
         replica.has_stored(ledger.position())?;
-        Ok(Self { whole: (applied.clone(), ledger), applied, ledger, store, replica })
+        replica.note(&ledger);
+        Ok(Self { whole: (applied.clone(), ledger.clone()), applied, ledger, store, replica })
     }
 
     async fn run(&mut self, index: u64, Proposal(bytes): Proposal) -> io::Result<bool> {
         let command = postcard::from_bytes(&bytes).map_err(invalid)?;
         let Some(effect) = self.ledger.apply(index, command) else { return Ok(false) };
         let begins_reign = matches!(effect, Effect::Restart(_));
+        self.replica.note(&self.ledger);
         self.replica.apply(effect).await?;
         if begins_reign {
             self.replica.learn(self.ledger.tip());
@@ -71,7 +73,7 @@ impl<R: Replica> RaftStateMachine<Types> for Machine<R> {
             };
             self.applied.last_log_id = Some(entry.log_id);
             if !self.ledger.is_amid_body() {
-                self.whole = (self.applied.clone(), self.ledger);
+                self.whole = (self.applied.clone(), self.ledger.clone());
             }
             if let Some(responder) = responder {
                 responder.send(counts);
@@ -87,7 +89,8 @@ impl<R: Replica> RaftStateMachine<Types> for Machine<R> {
 
     async fn install_snapshot(&mut self, meta: &Meta, ledger: Ledger) -> io::Result<()> {
         self.replica.apply(Effect::Restart(ledger.position())).await?;
-        (self.applied, self.ledger) = (meta.clone(), ledger);
+        self.replica.note(&ledger);
+        (self.applied, self.ledger) = (meta.clone(), ledger.clone());
         self.whole = (meta.clone(), ledger);
         self.get_snapshot_builder().await.build_snapshot().await.map(drop)
     }
@@ -112,7 +115,7 @@ impl<R: Replica> RaftSnapshotBuilder<Types> for Builder<R> {
         while !self.replica.has_stored(self.ledger.position())? {
             tokio::time::sleep(STORED_CHECK).await;
         }
-        self.store.save_snapshot(&self.meta, self.ledger).await?;
-        Ok(Snapshot { meta: self.meta.clone(), snapshot: self.ledger })
+        self.store.save_snapshot(&self.meta, &self.ledger).await?;
+        Ok(Snapshot { meta: self.meta.clone(), snapshot: self.ledger.clone() })
     }
 }

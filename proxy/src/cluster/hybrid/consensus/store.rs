@@ -160,7 +160,7 @@ impl Store {
     }
 
     /// Keeps the later of this snapshot and the stored one, since a build can race with an install.
-    pub(super) async fn save_snapshot(&self, meta: &Meta, ledger: Ledger) -> io::Result<()> {
+    pub(super) async fn save_snapshot(&self, meta: &Meta, ledger: &Ledger) -> io::Result<()> {
         let encoded = postcard::to_stdvec(&(meta, ledger)).map_err(invalid)?.into();
         let (seat, last) = (self.seat, meta.last_log_id);
         self.write_durably(move |log| {

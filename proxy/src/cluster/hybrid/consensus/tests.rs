@@ -21,6 +21,8 @@ impl Replica for EmptyLog {
         Ok(())
     }
 
+    fn note(&self, _ledger: &protocols::hybrid::Ledger) {}
+
     fn learn(&self, _tip: protocols::Tip) {}
 
     fn has_stored(&self, position: Position) -> io::Result<bool> {
