@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use pgchorus_protocols::hybrid::{Reign, Seat, Standing};
+use pgchorus_protocols::invalidation::{Checkpoint, Inv, Note, Order, Report, Settlement, Stamp, Status, View};
 use pgchorus_protocols::peer::{self, DecodeError, Hello, Message, Payload, Purpose, Refusal};
 use pgchorus_protocols::{
     Certified, Digest, Key, MAX_KEYS, Mode, NodeId, Position, Reply, Request, Since, Space, Starts,
@@ -60,6 +61,24 @@ fn golden() -> Vec<(Message, &'static str)> {
         end: at(6),
         ..Standing::default()
     };
+    let (stamp, tip) = (Stamp { clock: 3, node: NodeId(2) }, hello.tip);
+    let starts = Starts { begin: at(5), commit: at(6) };
+    let submission = Submission { id: ID, starts, keys: vec![KEY], body: Payload::Blocks };
+    let inv = Inv { stamp, age: stamp, seen: Stamp::ZERO, submission };
+    let report =
+        Report { checkpoint: Checkpoint { stamp: Stamp::ZERO, tip }, held: vec![(stamp, ID)] };
+    let settlement = Settlement::of(3, &[&report]).map(|(settlement, _)| settlement);
+    let view = View { number: 4, members: vec![(NodeId(2), 9)], start: tip, settlement };
+    let order = Order { view: Some(view), seal: false, lease: true, end: at(7) };
+    let status = Status {
+        seat: 9,
+        view: 3,
+        report: Some(report),
+        hears: vec![NodeId(1)],
+        tip,
+        is_caught_up: true,
+        has_resigned: false,
+    };
     vec![
         (
             call(Purpose::Watch),
@@ -69,6 +88,19 @@ fn golden() -> Vec<(Message, &'static str)> {
             call(Purpose::Commit { with_entries: true }),
             "0a 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 08 0301",
         ),
+        (
+            Message::InvalidationCall(hello.clone(), Purpose::Exchange(3)),
+            "0e 0163 eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee 02 016e 01 05 0106 07 08 0503",
+        ),
+        (Message::Inv(inv), "0f 0302 0302 0000 020304 0506 01 0901080201 01"),
+        (Message::Note(Note::Ack(stamp)), "10 00 0302"),
+        (Message::Note(Note::Nack { stamp, is_reserved: true }), "10 01 0302 01"),
+        (Message::Note(Note::Withdraw(stamp)), "10 02 0302"),
+        (Message::Note(Note::Withdrawn(stamp)), "10 03 0302"),
+        (Message::Note(Note::Commit { stamp, heard: vec![stamp] }), "10 04 0302 01 0302"),
+        (Message::Note(Note::Void(stamp)), "10 05 0302"),
+        (Message::Status(status.into()), "11 09 03 01 0000 050106 01 0302 020304 0101 050106 01 00"),
+        (Message::Order(order.into()), "12 01 04 010209 050106 01 03 0000 010302 00 01 07"),
         (Message::Admit { head: at(5), reign: Reign(3) }, "0b 05 03"),
         (Message::Standing(standing), "0c 0103 00 01 0104 00 0506"),
         (Message::Consensus("ab".into()), "0d 026162"),

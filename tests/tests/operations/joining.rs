@@ -39,14 +39,14 @@ async fn a_database_grows_into_a_cluster_and_shrinks(protocol: &str) {
     let twin = site.enroll("twin", &["--id", "2"]).await;
     assert_says(&command(&twin, &["join"]).await.failure(2), "the member n2 has id 2");
 
-    if protocol == "hybrid" {
+    if protocol != "seq" {
         assert_says(&command(&n3, &["promote"]).await.failure(2), "only the protocol seq");
         wait_for("three voters", async || n1.metric("voters").await == 3).await;
     }
 
     // A node that is away holds the log back until it is removed.
     n3.kill().await;
-    if protocol == "hybrid" {
+    if protocol != "seq" {
         assert_says(&command(n1, &["remove", "n2"]).await.failure(1), "bring back or remove n3");
     }
     write_ballast(&n1.connect().await, 20).await;
@@ -72,7 +72,7 @@ async fn a_database_grows_into_a_cluster_and_shrinks(protocol: &str) {
     assert_equal(&[n1, &n4]).await;
 
     // The leader, whom every file names, can go too.
-    if protocol == "hybrid" {
+    if protocol != "seq" {
         let n5 = site.join("n5").await;
         wait_for("two voters", async || n1.metric("voters").await == 2).await;
         command(&n4, &["remove", "n1"]).await.success();
@@ -90,6 +90,11 @@ async fn a_database_grows_into_a_cluster_and_shrinks_under_seq() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_database_grows_into_a_cluster_and_shrinks_under_hybrid() {
     a_database_grows_into_a_cluster_and_shrinks("hybrid").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_grows_into_a_cluster_and_shrinks_under_invalidation() {
+    a_database_grows_into_a_cluster_and_shrinks("invalidation").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
