@@ -103,7 +103,8 @@ impl Steward {
         }
         self.statuses.retain(|node, (at, _)| now < *at + LAPSE && electorate.nodes.contains(node));
         self.chosen = self.choose();
-        self.is_sealing |= self.has_failed(now) || self.can_grow();
+        let has_lost_member = self.members().any(|node| !electorate.nodes.contains(&node));
+        self.is_sealing |= has_lost_member || self.has_failed(now) || self.can_grow();
         if self.chosen.len() < electorate.quorum.max(1) {
             return None;
         }

@@ -1,4 +1,4 @@
-//! Every order of the messages and flushes of two writers among three members. In every state, any
+//! Every order of the messages and flushes of two or three writers among three members. In every state, any
 //! of them may crash: each set of survivors must settle the view safely, and finish their requests.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
@@ -235,8 +235,8 @@ impl State {
     }
 }
 
-/// Returns the pairs of verdicts that runs without a crash end in, as `won`, `lost` or `reserved`.
-fn explore(requests: [Submission<()>; 2], reserved: &[Key]) -> Vec<String> {
+/// Returns the verdicts that runs without a crash end in, as `won`, `lost` or `reserved`.
+fn explore<const N: usize>(requests: [Submission<()>; N], reserved: &[Key]) -> Vec<String> {
     let (mut seen, mut settled, mut ends) = (HashSet::new(), HashSet::new(), BTreeMap::new());
     let mut stack = vec![State::new(&requests, reserved)];
     while let Some(state) = stack.pop() {
@@ -257,8 +257,7 @@ fn explore(requests: [Submission<()>; 2], reserved: &[Key]) -> Vec<String> {
                 Some(Verdict::Reserved) => "reserved",
                 _ => "lost",
             };
-            let [first, second, _] = state.disks().map(word);
-            *ends.entry(format!("{first} {second}")).or_insert(0) += 1;
+            *ends.entry(state.disks().map(word)[..N].join(" ")).or_insert(0) += 1;
         }
         for event in events {
             let mut next = state.clone();
@@ -277,6 +276,12 @@ fn explore(requests: [Submission<()>; 2], reserved: &[Key]) -> Vec<String> {
 fn of_two_writers_of_one_row_exactly_one_commits() {
     let row = [(1, Mode::Exclusive)];
     assert_eq!(explore([request(0, &row), request(1, &row)], &[]), ["lost won", "won lost"]);
+}
+
+#[test]
+fn of_three_writers_of_one_row_exactly_one_commits() {
+    let ends = explore([0, 1, 2].map(|index| request(index, &[(1, Mode::Exclusive)])), &[]);
+    assert_eq!(ends, ["lost lost won", "lost won lost", "won lost lost"]);
 }
 
 #[test]

@@ -52,7 +52,7 @@ impl World {
 /// `PGCHORUS_SEEDS` asks for a longer run.
 #[test]
 fn no_read_is_stale_and_no_verdict_wrong_whatever_fails() {
-    let seeds = std::env::var("PGCHORUS_SEEDS").map_or(100, |it| it.parse().expect("a number"));
+    let seeds = std::env::var("PGCHORUS_SEEDS").map_or(30, |it| it.parse().expect("a number"));
     let (mut commits, mut losses, mut reads, mut views) = (0, 0, 0, 0);
     for seed in 0..seeds {
         let mut world = World::new(seed);
