@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use pgchorus_protocols::hybrid::{Reign, Seat, Standing};
-use pgchorus_protocols::invalidation::{Checkpoint, Inv, Note, Order, Report, Settlement, Stamp, Status, View};
+use pgchorus_protocols::invalidation::{
+    Checkpoint, Inv, Note, Order, Report, Settlement, Stamp, Status, View,
+};
 use pgchorus_protocols::peer::{self, DecodeError, Hello, Message, Payload, Purpose, Refusal};
 use pgchorus_protocols::{
     Certified, Digest, Key, MAX_KEYS, Mode, NodeId, Position, Reply, Request, Since, Space, Starts,
@@ -99,7 +101,10 @@ fn golden() -> Vec<(Message, &'static str)> {
         (Message::Note(Note::Withdrawn(stamp)), "10 03 0302"),
         (Message::Note(Note::Commit { stamp, heard: vec![stamp] }), "10 04 0302 01 0302"),
         (Message::Note(Note::Void(stamp)), "10 05 0302"),
-        (Message::Status(status.into()), "11 09 03 01 0000 050106 01 0302 020304 0101 050106 01 00"),
+        (
+            Message::Status(status.into()),
+            "11 09 03 01 0000 050106 01 0302 020304 0101 050106 01 00",
+        ),
         (Message::Order(order.into()), "12 01 04 010209 050106 01 03 0000 010302 00 01 07"),
         (Message::Admit { head: at(5), reign: Reign(3) }, "0b 05 03"),
         (Message::Standing(standing), "0c 0103 00 01 0104 00 0506"),

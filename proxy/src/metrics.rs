@@ -78,7 +78,10 @@ impl Metrics {
             voter: gauge("voter", "Under HYBRID, 1 while this node's vote counts")?,
             voters: gauge("voters", "Under HYBRID, how many voters this voter knows of")?,
             relay: gauge("relay", "Under HYBRID, 1 while this node is its site's relay")?,
-            view_members: gauge("view_members", "Under invalidation, the size of the view that this node commits in, or 0")?,
+            view_members: gauge(
+                "view_members",
+                "Under invalidation, the size of the view that this node commits in, or 0",
+            )?,
             connections: gauge("connections", "Open client connections")?,
             applied_position: gauge("applied_position", "The last position committed here")?,
             registry,

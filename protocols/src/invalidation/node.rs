@@ -5,9 +5,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{
-    Barrier, Checkpoint, Journal, LEASE, Member, Order, Output, Record, Status, View,
-};
+use super::{Barrier, Checkpoint, Journal, LEASE, Member, Order, Output, Record, Status, View};
 use crate::{Certified, History, NodeId, Position, Space, Tip, TxnId};
 
 /// A node whose log had all that the others' had, this long ago, may be let into a view.

@@ -176,7 +176,10 @@ impl State {
                 Some(Verdict::Committed(position)) => assert_eq!(found, Some(position)),
                 Some(Verdict::Lost { .. }) => {
                     assert_eq!(found, None, "a loser committed");
-                    assert!(winner(&requests[index], log, log.len()).is_some(), "it lost to nothing");
+                    assert!(
+                        winner(&requests[index], log, log.len()).is_some(),
+                        "it lost to nothing"
+                    );
                 }
                 Some(_) => assert_eq!(found, None, "a refused request committed"),
                 None => {}
@@ -196,7 +199,9 @@ impl State {
             survivors.extend((fates[at] != Fate::Gone).then_some((at, journal, log)));
         }
         let reports: Vec<_> = survivors.iter().map(|(_, journal, _)| journal.report()).collect();
-        let Some((settlement, start)) = Settlement::of(1, &Vec::from_iter(&reports)) else { return };
+        let Some((settlement, start)) = Settlement::of(1, &Vec::from_iter(&reports)) else {
+            return;
+        };
         let members = survivors.iter().map(|&(at, ..)| (id(at), 0)).collect();
         let view = View { number: 2, members, start, settlement: Some(settlement) };
 
@@ -244,7 +249,8 @@ fn explore<const N: usize>(requests: [Submission<()>; N], reserved: &[Key]) -> V
         assert!((0..NODES).all(|at| state.read_covers(at, longest)), "a stale read");
         if settled.insert(hash(&state.disks())) {
             for code in 0..3usize.pow(NODES as u32) {
-                let fate = |at| [Fate::Gone, Fate::Restarted, Fate::Alive][code / 3usize.pow(at) % 3];
+                let fate =
+                    |at| [Fate::Gone, Fate::Restarted, Fate::Alive][code / 3usize.pow(at) % 3];
                 state.check_settlement([0, 1, 2].map(fate), &requests);
             }
         }

@@ -43,7 +43,8 @@ impl World {
         check_log(&self.truth, |entry| self.requests[&entry.id].clone());
         let positions: BTreeMap<_, _> = self.truth.iter().map(|it| (it.id, it.position)).collect();
         for (id, verdict) in &self.verdicts {
-            let told = if let Verdict::Committed(position) = verdict { Some(position) } else { None };
+            let told =
+                if let Verdict::Committed(position) = verdict { Some(position) } else { None };
             assert_eq!(positions.get(id), told, "seed {}: {id:?} got {verdict:?}", self.seed);
         }
     }
@@ -94,7 +95,9 @@ fn a_writer_of_many_tables_is_not_starved_by_writers_of_one() {
                 }
             }
             if round == 50 {
-                wide = Some(world.submit(0, (1..NODES as u64).map(|it| key(it, Since::Never)).collect()));
+                wide = Some(
+                    world.submit(0, (1..NODES as u64).map(|it| key(it, Since::Never)).collect()),
+                );
             }
             world.round();
         }

@@ -104,7 +104,8 @@ impl Office {
 impl World {
     pub fn new(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        let host = |it| Host::new(it, Journal::new(rng.random()), vec![], rng.random_range(90..=100));
+        let host =
+            |it| Host::new(it, Journal::new(rng.random()), vec![], rng.random_range(90..=100));
         Self {
             hosts: (0..NODES).map(host).collect(),
             office: Office::new(1, 0, Duration::ZERO, None),

@@ -98,8 +98,9 @@ impl Voter {
                 never = self.abdicate_when_leaving(node) => match never {},
             }
             if node.view.send_if_modified(|view| {
- view.office = None;
- view.reigning.take().is_some() }) {
+                view.office = None;
+                view.reigning.take().is_some()
+            }) {
                 tracing::info!("no longer the leader");
                 node.shared().metrics.leader.set(0);
             }
@@ -215,7 +216,11 @@ impl Voter {
     }
 }
 
-pub(super) async fn fetch(node: &Hybrid, source: NodeId, target: Position) -> Result<(), LinkError> {
+pub(super) async fn fetch(
+    node: &Hybrid,
+    source: NodeId,
+    target: Position,
+) -> Result<(), LinkError> {
     let shared = node.shared();
     let source = shared.member(source).ok_or(LinkError::Unavailable)?;
     let (_, mut inbound, _outbound) =

@@ -125,7 +125,16 @@ impl Disk {
         bytes.extend(frame(&[], salt).at(&path)?);
         let (file, len) = (directory::create_whole(&path, &bytes)?, bytes.len() as u64);
         let bodies = records.iter().filter_map(large_body).map(|(stamp, _)| stamp).collect();
-        Ok(Self { dir, seat, salt, file, len, allocated: len, limit: len + len.max(GROWTH), bodies })
+        Ok(Self {
+            dir,
+            seat,
+            salt,
+            file,
+            len,
+            allocated: len,
+            limit: len + len.max(GROWTH),
+            bodies,
+        })
     }
 
     fn append(&mut self, records: &[Record<Chunks>]) -> io::Result<()> {
