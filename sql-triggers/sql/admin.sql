@@ -116,6 +116,7 @@ BEGIN
     END IF;
     PERFORM chorus.globals_tidy();
     PERFORM chorus.shrink_captured();
+    DELETE FROM chorus.guard WHERE xid < pg_snapshot_xmin(pg_current_snapshot());
     DELETE FROM chorus.captured WHERE xid < pg_snapshot_xmin(pg_current_snapshot());
     vacuum := FOUND;
 END

@@ -59,22 +59,23 @@ BEGIN
     END IF;
     -- A plan that was made while these tables were empty must still suit when they are not.
     setting := set_config('enable_seqscan', 'off', true);
-    RETURN QUERY
-        SELECT entry FROM chorus.captured WHERE xid = pg_current_xact_id()
-        ORDER BY cmin::text::bigint;
+    IF chorus.is_serializable() THEN
+        RETURN QUERY SELECT chorus.numbered_entries();
+    ELSE
+        RETURN QUERY
+            SELECT entry FROM chorus.captured WHERE xid = pg_current_xact_id()
+            ORDER BY cmin::text::bigint;
+    END IF;
 
     IF NOT FOUND THEN
         RETURN;
-    ELSIF current_setting('transaction_isolation') = 'serializable' THEN
-        RAISE feature_not_supported USING
-            MESSAGE = 'pgchorus cannot keep writes SERIALIZABLE across nodes',
-            HINT = 'Write at REPEATABLE READ, which is snapshot isolation across the cluster.';
     ELSIF current_setting('transaction_read_only')::boolean THEN
         PERFORM chorus.refuse_read_only();
     ELSIF is_opaque THEN
         PERFORM chorus.refuse_writing_cursors();
     END IF;
-    RETURN NEXT 'p'::bytea || int8send(chorus.last_position());
+    -- Reading the positions would take a predicate lock, which every commit hits.
+    RETURN NEXT 'p'::bytea || int8send(CASE WHEN chorus.is_serializable() THEN 0 ELSE chorus.last_position() END);
 END
 $$;
 
@@ -92,7 +93,11 @@ SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
 BEGIN
     PERFORM chorus.require_secret(secret);
     INSERT INTO chorus.positions VALUES (encode(mark.at, 'escape')::bigint);
-    DELETE FROM chorus.guard WHERE xid = pg_current_xact_id();
+    IF chorus.is_serializable() THEN
+        PERFORM chorus.seal_entries();
+    ELSE
+        DELETE FROM chorus.guard WHERE xid = pg_current_xact_id();
+    END IF;
     RETURN textsend(set_config('synchronous_commit', 'off', true));
 END
 $$;

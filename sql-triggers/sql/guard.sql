@@ -5,7 +5,7 @@
 -- because a pending trigger would stop ALTER TABLE on them.
 CREATE UNLOGGED TABLE chorus.guard (
     xid xid8 NOT NULL,
-    -- n: new. w: waiting, after it fired early. p: a probe.
+    -- n: new. w: waiting, after it fired early. p: a probe. In upper case if serializable.
     stage "char" NOT NULL
 );
 CREATE INDEX ON chorus.guard (xid);
@@ -19,12 +19,25 @@ BEGIN
 END
 $$;
 
+CREATE FUNCTION chorus.refuse_unseen_commit() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE feature_not_supported USING
+        MESSAGE = 'this database is replicated by pgchorus, and the proxy did not see this commit',
+        HINT = 'Connect through the pgchorus proxy, and commit outside procedures and DO blocks.',
+        CONSTRAINT = 'chorus_guard';
+END
+$$;
+
 -- SET CONSTRAINTS ALL IMMEDIATE fires the trigger too, and then it must queue itself again.
 CREATE FUNCTION chorus.check_guard() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
 BEGIN
-    IF NEW.stage = 'p' THEN
+    IF NEW.stage < 'a' THEN
+        PERFORM chorus.check_numbered_guard(NEW.stage, NEW.ctid);
+        RETURN NULL;
+    ELSIF NEW.stage = 'p' THEN
         DELETE FROM chorus.guard WHERE xid = pg_current_xact_id() AND stage = 'p';
         RETURN NULL;
     END IF;
@@ -41,12 +54,7 @@ BEGIN
         -- The probe removes itself at once if the trigger is immediate. If not, this is the commit.
         INSERT INTO chorus.guard VALUES (pg_current_xact_id(), 'p');
         IF EXISTS (SELECT FROM chorus.guard WHERE xid = pg_current_xact_id() AND stage = 'p') THEN
-            RAISE feature_not_supported USING
-                MESSAGE = 'this database is replicated by pgchorus, '
-                          'and the proxy did not see this commit',
-                HINT = 'Connect through the pgchorus proxy, '
-                       'and commit outside procedures and DO blocks.',
-                CONSTRAINT = 'chorus_guard';
+            PERFORM chorus.refuse_unseen_commit();
         END IF;
     END IF;
     SET CONSTRAINTS chorus.chorus_guard DEFERRED;

@@ -49,6 +49,7 @@ LANGUAGE plpgsql AS $$
 BEGIN
     -- A database restored from a dump uses its transaction ids again.
     DELETE FROM chorus.captured;
+    DELETE FROM chorus.guard;
     PERFORM chorus.ddl_recover();
     PERFORM chorus.globals_after_recovery();
 END
@@ -77,6 +78,7 @@ BEGIN
     WHEN 'sequence bounds' THEN PERFORM chorus.apply_sequence_bounds(step);
     WHEN 'globals' THEN PERFORM chorus.apply_globals(step);
     WHEN 'request' THEN PERFORM chorus.apply_request(step);
+    WHEN 'lock' THEN PERFORM chorus.apply_lock(step);
     WHEN 'roster' THEN PERFORM chorus.apply_roster(step);
     WHEN 'unlogged' THEN PERFORM chorus.empty_unlogged();
     ELSE

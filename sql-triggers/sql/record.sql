@@ -20,9 +20,16 @@ BEGIN
     IF length(entry) > 400 * 1024 * 1024 THEN
         RAISE program_limit_exceeded USING
             MESSAGE = 'pgchorus cannot replicate a row whose old and new text exceed 400 MB';
+    ELSIF chorus.is_serializable() THEN
+        IF chorus.append_entry(entry) = 1 THEN
+            INSERT INTO chorus.guard VALUES (pg_current_xact_id(), 'N');
+        END IF;
+        RETURN false;
     END IF;
+    -- Before PostgreSQL 16, RESET can change the level midway. Each kind of entry needs its own guard.
     INSERT INTO chorus.captured VALUES (pg_current_xact_id(), record.entry)
-    RETURNING EXISTS (SELECT FROM chorus.guard g WHERE g.xid = pg_current_xact_id()) INTO guarded;
+    RETURNING EXISTS (SELECT FROM chorus.guard g WHERE g.xid = pg_current_xact_id() AND g.stage >= 'a')
+    INTO guarded;
     IF NOT guarded THEN
         INSERT INTO chorus.guard VALUES (pg_current_xact_id(), 'n');
     END IF;
@@ -35,6 +42,8 @@ LANGUAGE plpgsql SET enable_seqscan = off AS $$
 BEGIN
     IF pg_current_xact_id_if_assigned() IS NULL THEN
         RETURN false;
+    ELSIF chorus.is_serializable() AND NOT current_setting('transaction_read_only')::boolean THEN
+        RETURN chorus.has_entry(1);
     END IF;
     RETURN EXISTS (SELECT FROM chorus.guard WHERE xid = pg_current_xact_id());
 END

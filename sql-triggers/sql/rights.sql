@@ -23,7 +23,7 @@ $$;
 GRANT USAGE ON SCHEMA chorus TO PUBLIC;
 
 -- These demand the proxy's secret.
-GRANT EXECUTE ON FUNCTION chorus.extract, chorus.mark TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.extract, chorus.extract_claims, chorus.mark TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
     chorus.announce, chorus.conclude, chorus.prepare_index, chorus.start_index, chorus.index_outcome,
     chorus.finish_index
@@ -37,6 +37,7 @@ GRANT EXECUTE ON FUNCTION chorus.outcome TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
     chorus.run_deferred, chorus.fail, chorus.deny, chorus.image, chorus.is_superuser
 TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.note_lock, chorus.may_be_own, chorus.may_include_own TO PUBLIC;
 GRANT EXECUTE ON ROUTINE chorus.ddl_settings, chorus.plan_index, chorus.await_index TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.lasting_state, chorus.request_digest TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;

@@ -36,9 +36,11 @@ CREATE UNLOGGED TABLE chorus.secret (digest bytea PRIMARY KEY);
 CREATE TABLE chorus.positions (at bigint PRIMARY KEY);
 
 -- What transactions wrote, in the form that src/captured.rs reads.
-CREATE UNLOGGED TABLE chorus.captured (xid xid8 NOT NULL, entry bytea NOT NULL);
+CREATE UNLOGGED TABLE chorus.captured (xid xid8 NOT NULL, entry bytea NOT NULL, n bigint);
 ALTER TABLE chorus.captured ALTER entry SET STORAGE EXTERNAL, ALTER entry SET STATISTICS 0;
 CREATE INDEX ON chorus.captured (xid);
+-- Only serializable transactions number their entries: see isolation/numbered.sql.
+CREATE UNIQUE INDEX ON chorus.captured (xid, n) WHERE n IS NOT NULL;
 
 -- The replicated tables, as chorus.watch last saw them.
 CREATE TABLE chorus.tables (

@@ -5,6 +5,7 @@ use std::time::Duration;
 use protocols::Position;
 
 use crate::Secret;
+pub use crate::claims::extract_claims;
 pub use crate::ddl::calls::{announce, await_index, conclude, finish_index, plan_index};
 
 /// The constraint name in the error with which the guard fails a commit.

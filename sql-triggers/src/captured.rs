@@ -10,6 +10,8 @@
 //! | `s` `S` | JSON | a step; `S` changes the schema |
 //! | `k` | first letters of the mode and the start, space | claims the whole space |
 //! | `q` | digest | the transaction's [`RequestId`] |
+//! | `v` | the same two letters, hash, space | claims one value |
+//! | `Z` | | the transaction is serializable |
 //! | `p` | position | the last one stored |
 //! | `T` | | the connection has a temporary schema |
 
@@ -27,6 +29,7 @@ pub(crate) enum Captured<'a> {
     Request(RequestId),
     Seen(Position),
     TemporarySchema,
+    Serializable,
 }
 
 impl<'a> Captured<'a> {
@@ -35,7 +38,8 @@ impl<'a> Captured<'a> {
         Some(match tag {
             b't' => Self::Truncate { table: rest },
             b's' | b'S' => Self::Step { json: rest, changes_schema: tag == b'S' },
-            b'k' => Self::Key(whole_space(rest)?),
+            b'k' | b'v' => Self::Key(named_key(rest, tag == b'v')?),
+            b'Z' => Self::Serializable,
             b'T' => Self::TemporarySchema,
             b'q' => Self::Request(RequestId::parse(rest)?),
             b'p' => Self::Seen(Position::from_raw(number(&mut rest)?)),
@@ -74,10 +78,12 @@ pub(crate) fn claim(claims: &mut &[u8], table: Space) -> Option<Key> {
     Some(Key { space, value, mode, since })
 }
 
-fn whole_space(rest: &[u8]) -> Option<Key> {
-    let ([mode, since], name) = rest.split_first_chunk()?;
+fn named_key(rest: &[u8], has_value: bool) -> Option<Key> {
+    let ([mode, since], mut name) = rest.split_first_chunk()?;
+    let value = if has_value { Some(number(&mut name)?) } else { None };
     let mode = match mode {
         b'r' => Mode::Read,
+        b'o' => Mode::Observe,
         b's' => Mode::Shared,
         b'e' => Mode::Exclusive,
         _ => return None,
@@ -88,7 +94,7 @@ fn whole_space(rest: &[u8]) -> Option<Key> {
         b'n' => Since::Never,
         _ => return None,
     };
-    Some(Key { space: Space::named(name), value: None, mode, since })
+    Some(Key { space: Space::named(name), value, mode, since })
 }
 
 fn number(bytes: &mut &[u8]) -> Option<u64> {

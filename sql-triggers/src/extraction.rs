@@ -45,6 +45,7 @@ pub struct Extraction {
     seen: Option<Position>,
     request: Option<RequestId>,
     has_temporary_schema: bool,
+    is_serializable: bool,
 }
 
 impl Extraction {
@@ -94,6 +95,7 @@ impl Extraction {
             }
             Captured::Seen(position) => self.seen = Some(position),
             Captured::TemporarySchema => self.has_temporary_schema = true,
+            Captured::Serializable => self.is_serializable = true,
         }
         Ok(())
     }
@@ -101,6 +103,20 @@ impl Extraction {
     /// Whether the connection has a temporary schema. Only an opaque transaction tells.
     pub fn has_temporary_schema(&self) -> bool {
         self.has_temporary_schema
+    }
+
+    /// Whether there is anything to replicate.
+    pub fn has_written(&self) -> bool {
+        self.seen.is_some()
+    }
+
+    /// Only a transaction that has written tells.
+    pub fn is_serializable(&self) -> bool {
+        self.is_serializable
+    }
+
+    pub fn changes_schema(&self) -> bool {
+        self.changes_schema
     }
 
     /// Returns a finished chunk. Call it until `None` after each push.

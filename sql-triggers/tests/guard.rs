@@ -52,7 +52,6 @@ async fn the_guard_lets_through_what_was_certified_and_no_more() {
     }
     for (sql, refusal) in [
         ("INSERT INTO t VALUES (1)", "23505"),
-        ("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; DELETE FROM t", "0A000"),
         ("DELETE FROM t; SET TRANSACTION READ ONLY", "0A000"),
         ("DELETE FROM t; DECLARE late CURSOR WITH HOLD FOR SELECT PUT()", "0A000"),
     ] {
@@ -61,10 +60,18 @@ async fn the_guard_lets_through_what_was_certified_and_no_more() {
         client.batch_execute("ROLLBACK").await.unwrap();
     }
 
-    client.batch_execute("BEGIN; DELETE FROM t").await.unwrap();
-    node.extract(&client).await.unwrap();
-    call(&client, calls::mark(&node.run.secret, protocols::Position::from_raw(9))).await.unwrap();
-    assert_eq!(code(client.batch_execute("SELECT put(); COMMIT").await), "0A000");
+    for level in ["READ COMMITTED", "SERIALIZABLE"] {
+        client
+            .batch_execute(&format!("BEGIN ISOLATION LEVEL {level}; DELETE FROM t"))
+            .await
+            .unwrap();
+        node.extract(&client).await.unwrap();
+        call(&client, calls::mark(&node.run.secret, protocols::Position::from_raw(9)))
+            .await
+            .unwrap();
+        assert_eq!(code(client.batch_execute("SELECT put(); COMMIT").await), "0A000");
+        client.batch_execute("ROLLBACK").await.unwrap();
+    }
     assert_eq!(rig.value("SELECT count(*) FROM t").await, "2");
 
     let last = "BEGIN; SELECT nextval('counter'); DELETE FROM t";

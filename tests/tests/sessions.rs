@@ -256,22 +256,6 @@ async fn a_read_that_writes_unforeseen_is_run_again() {
 }
 
 #[tokio::test]
-async fn serializable_reads_but_does_not_write() {
-    let stage = Stage::new().await;
-    let db = stage.db().await;
-    assert_eq!(
-        db.value("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT count(*) FROM t; COMMIT").await,
-        "2"
-    );
-    assert_eq!(
-        db.sqlstate("BEGIN ISOLATION LEVEL SERIALIZABLE; DELETE FROM t; COMMIT").await,
-        "0A000"
-    );
-    db.run("ROLLBACK").await;
-    stage.assert_rows(&["1|0", "2|0"]).await;
-}
-
-#[tokio::test]
 async fn limits_refuse_by_name() {
     let cluster = Cluster::start_with(&["--nodes", "1"]).await;
     let node = cluster.node(0);

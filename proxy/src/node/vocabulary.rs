@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use protocols::Space;
-use sql_triggers::Names;
+use sql_triggers::{Locks, Names};
 
+use crate::sql::rewrite::Insertion;
 use crate::sql::{self, Catalog, Dialect, Kind, Known, Statement};
 
 pub struct Vocabulary {
@@ -50,6 +51,17 @@ impl Vocabulary {
         let mut reach = self.catalog()?.reach(kind, text, dialect)?;
         reach.named.append(&mut reach.linked);
         Some(reach.named.values().filter_map(|relation| relation.space).collect())
+    }
+
+    /// Goes by the last catalog even if that is outdated. Otherwise a statement that is prepared
+    /// just after any schema change would lock coarsely for ever.
+    pub fn lock_notes(&self, text: &[u8], dialect: Dialect) -> Vec<Insertion> {
+        sql::lock_notes(text, dialect, &self.catalog)
+    }
+
+    /// While it is outdated, there may be more.
+    pub fn locks(&self, text: &[u8], dialect: Dialect) -> Locks {
+        sql::locks(text, dialect, &self.catalog)
     }
 
     pub fn split(&self, text: &[u8], dialect: Dialect) -> Vec<Statement> {

@@ -49,6 +49,7 @@ impl Session {
             if sql::shows_position(kind, text) && self.txn.block != Block::Failed {
                 self.publish_position();
             }
+            self.trail_bind(&prepared, frame);
             let undo = self.names.set(Table::Portals, portal, Some(prepared));
             self.forward(frame, Request::Bind, Some(undo));
         }

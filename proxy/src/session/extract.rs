@@ -31,21 +31,19 @@ impl Session {
             Route::Silent,
         );
         let mut sink = Ok(Sink { extraction: Extraction::new(), body: self.node.cluster.body() });
-        while !self.replies.is_empty() {
-            self.await_replies().await?;
-            while let Some(row) = self.replies.rows.pop_front() {
-                if let Ok(open) = &mut sink
-                    && let Err(error) = open.push(&row).await
-                {
-                    sink = Err(error);
-                }
+        self.drain_into(&mut sink).await?;
+        if let Ok(Sink { extraction, .. }) = &sink
+            && self.replies.error.is_none()
+        {
+            self.has_temporary_schema |= extraction.has_temporary_schema();
+            if let Some(call) = self.claims_call(extraction) {
+                self.call(&call, Route::Silent);
+                self.drain_into(&mut sink).await?;
             }
         }
         if let Some(error) = self.replies.error.take() {
             return Ok(Err(error));
         }
-        self.has_temporary_schema |=
-            sink.as_ref().is_ok_and(|it| it.extraction.has_temporary_schema());
         let starts = Starts { begin: self.txn.begin, commit: applied };
         let writeset = match sink {
             Ok(_) if self.failure.is_some() => Ok(None),
@@ -53,6 +51,20 @@ impl Session {
             Err(error) => Err(error),
         };
         Ok(writeset.map_err(|error| error.frame()))
+    }
+
+    async fn drain_into(&mut self, sink: &mut Result<Sink, ServerError>) -> Flow {
+        while !self.replies.is_empty() {
+            self.await_replies().await?;
+            while let Some(row) = self.replies.rows.pop_front() {
+                if let Ok(open) = sink
+                    && let Err(error) = open.push(&row).await
+                {
+                    *sink = Err(error);
+                }
+            }
+        }
+        Ok(())
     }
 }
 

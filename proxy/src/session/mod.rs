@@ -6,6 +6,7 @@
 //! every Sync and Query, it always knows the transaction state in which a message will run.
 
 mod ask;
+mod claims;
 mod client;
 mod commit;
 mod concurrent;
@@ -117,6 +118,8 @@ struct Session {
     /// A commit or rollback is under way, which the client can neither stall nor interrupt.
     shielded: bool,
     has_temporary_schema: bool,
+    /// Those of the statements that SQL's PREPARE has made.
+    prepared_locks: sql_triggers::Locks,
 }
 
 /// Serves a client that has logged in, until either side leaves or the term ends.
@@ -150,6 +153,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         is_draining: term.sessions.is_draining(),
         shielded: false,
         has_temporary_schema: false,
+        prepared_locks: sql_triggers::Locks::default(),
     };
     let end = match session.greet().await {
         Ok(()) => {

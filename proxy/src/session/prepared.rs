@@ -5,6 +5,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use sql_triggers::Locks;
+
 use super::errors;
 use super::recording::Meaning;
 use crate::node::Vocabulary;
@@ -21,6 +23,7 @@ pub struct Prepared {
     pub edits: Edits,
     /// What follows the text in its Parse message.
     pub parameter_types: Box<[u8]>,
+    pub locks: Locks,
     /// The [`Vocabulary::edition`] by which `kind` was judged.
     edition: u64,
 }
@@ -40,6 +43,7 @@ impl Prepared {
             kind,
             text: text.into(),
             parameter_types: types.into(),
+            locks: vocabulary.locks(text, dialect),
             edits,
             edition: vocabulary.edition,
         })
@@ -52,6 +56,7 @@ impl Prepared {
             text: Box::default(),
             edits: Edits::default(),
             parameter_types: Box::default(),
+            locks: Locks::default(),
             edition: 0,
         })
     }

@@ -7,8 +7,8 @@ use crate::wire::view::{self, Report};
 
 impl Session {
     /// All that is to be put into a text of one or more statements.
-    fn insertions(&mut self, _text: &[u8]) -> Vec<Insertion> {
-        Vec::new()
+    fn insertions(&mut self, text: &[u8]) -> Vec<Insertion> {
+        self.term.vocabulary().lock_notes(text, self.client.dialect())
     }
 
     /// The frame to handle in this one's place, if any. The replies to it will carry its edits.

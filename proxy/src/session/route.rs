@@ -129,6 +129,7 @@ impl Session {
             self.client.send_now(frame);
         }
         self.failure = Some(failure);
+        self.txn.trail.spoil();
     }
 
     /// Settles, and fails the current request if a silent statement failed. Returns whether the

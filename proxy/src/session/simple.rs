@@ -56,6 +56,7 @@ impl Session {
         let upcoming = Upcoming { statements: &[(&kind, b"")], runs: true };
         if self.catch_up(upcoming, |_| false).await? && self.may_run(&kind).await? {
             self.txn.note(&kind);
+            self.txn.trail.note_unknown_code();
             self.open_hidden_block();
             self.forward(frame, Request::Query, None);
             self.settle().await?;
@@ -102,6 +103,7 @@ impl Session {
             if !self.get_ready_for(text, piece, piece.len() == statements.len()).await? {
                 break;
             }
+            self.trail_query(piece_text, piece);
             let source = match statements {
                 [Statement { kind: Kind::Local | Kind::Deallocate(_), .. }]
                     if self.has_unchecked_batch() =>

@@ -6,6 +6,7 @@ use protocols::Position;
 use sql_triggers::calls;
 use tokio::time::timeout;
 
+use super::claims::Trail;
 use super::replies::Route;
 use super::{Flow, Session, errors};
 use crate::cluster::Reservation;
@@ -56,6 +57,7 @@ pub struct Transaction {
     pub may_have_written: bool,
     /// It ran code whose effects its text does not show.
     pub opaque: bool,
+    pub trail: Trail,
     /// PostgreSQL would let the running procedure commit; only our hidden block forbids it.
     pub commit_would_split: bool,
     pub reservations: Vec<Reservation>,

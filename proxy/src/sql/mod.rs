@@ -4,10 +4,13 @@
 //! it, and a statement that is not understood counts as an opaque write.
 
 mod classify;
+mod clauses;
 mod dialect;
 mod effects;
 mod lexer;
 mod mentions;
+mod locking;
+mod look_up;
 mod name;
 mod reach;
 pub mod rewrite;
@@ -23,6 +26,8 @@ pub use dialect::{Dialect, Encoding};
 pub use mentions::{
     Sight, changes_settings, has_lasting_effects, is_set_local, sets, shows_position, sight,
 };
+pub use locking::{hidden_locks, lock_notes, locks};
+pub use look_up::{Parameter, Run};
 pub use reach::Catalog;
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};

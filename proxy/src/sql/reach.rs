@@ -17,6 +17,7 @@ pub struct Catalog {
     relations: HashMap<RelationId, Relation>,
     by_name: HashMap<Vec<u8>, Vec<RelationId>>,
     field_functions: HashSet<Vec<u8>>,
+    locking_names: HashSet<Vec<u8>>,
     has_nameless_code: bool,
 }
 
@@ -33,6 +34,7 @@ impl Catalog {
     pub fn new(outline: Outline) -> Self {
         let mut catalog = Self {
             field_functions: outline.field_functions.into_iter().map(String::into_bytes).collect(),
+            locking_names: outline.locking_names.into_iter().map(String::into_bytes).collect(),
             has_nameless_code: outline.has_nameless_code,
             ..Self::default()
         };
@@ -68,6 +70,26 @@ impl Catalog {
         }
         let is_known = !named.values().chain(linked.values()).any(|it| it.hides_reads);
         is_known.then_some(Reach { named, linked })
+    }
+
+    /// The relations of this name, in any schema, and their parts.
+    pub(super) fn family(&self, name: &[u8]) -> Relations<'_> {
+        self.closure(self.by_name.get(name).cloned().unwrap_or_default(), false)
+    }
+
+    /// Whether the name is sure to be that of a table whose readers may read `ctid`.
+    pub(super) fn shows_addresses(&self, name: &[u8]) -> bool {
+        let shows = |id| self.relations.get(id).is_some_and(|it| it.shows_addresses);
+        self.by_name.get(name).is_some_and(|ids| ids.iter().all(shows))
+    }
+
+    pub(super) fn has_locking_names(&self) -> bool {
+        !self.locking_names.is_empty()
+    }
+
+    /// Takes the name of a function or a relation, in lower case.
+    pub(super) fn may_lock(&self, name: &[u8]) -> bool {
+        self.locking_names.contains(name)
     }
 
     fn mentioned(&self, text: &[u8], dialect: Dialect) -> Option<Vec<RelationId>> {

@@ -169,6 +169,8 @@ BEGIN
                 div(s.lane_used, s.step));
     ELSIF event = 'advance' THEN
         PERFORM chorus.mark_sequence(s, reached, state.next, 'advance');
+    ELSIF chorus.is_serializable() THEN
+        PERFORM chorus.note_mark(s, reached, chorus.next_ceiling(s, progress, reached));
     ELSIF event = 'mark' OR may_record THEN
         PERFORM chorus.mark_sequence(s, reached, chorus.next_ceiling(s, progress, reached), 'mark');
     END IF;
@@ -216,22 +218,24 @@ CREATE FUNCTION chorus.sequences_before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
     s chorus.sequences;
-    -- Recording would make a SERIALIZABLE transaction a writer, and so have it refused.
-    may_record boolean := current_setting('transaction_isolation') <> 'serializable';
     advances boolean;
 BEGIN
     IF current_setting('transaction_read_only')::boolean THEN
         RETURN;
     END IF;
     FOR s IN SELECT * FROM chorus.sequences WHERE pg_stat_get_xact_blocks_fetched(id) > 0 LOOP
-        PERFORM chorus.review_sequence(s, opaque, may_record);
+        PERFORM chorus.review_sequence(s, opaque, may_record => true);
     END LOOP;
 
     SELECT bool_or(m.due = 'advance') INTO advances FROM chorus.sequence_marks AS m WHERE m.due IS NOT NULL;
     IF advances IS NULL THEN
         RETURN;
-    ELSIF may_record AND (chorus.is_writing() OR advances AND (opaque OR s.id IS NOT NULL)) THEN
-        PERFORM chorus.record_due_marks();
+    ELSIF chorus.is_writing() OR advances AND (opaque OR s.id IS NOT NULL) THEN
+        IF chorus.is_serializable() THEN
+            PERFORM chorus.note_due_marks();
+        ELSE
+            PERFORM chorus.record_due_marks();
+        END IF;
     ELSIF s.id IS NOT NULL THEN
         -- nextval alone costs no round trip: the mark is flushed here and leaves with a later write.
         PERFORM chorus.flush_at_commit();
@@ -248,6 +252,7 @@ DECLARE
     rounds bigint := (SELECT count(*) / max_per_round + 1 FROM chorus.sequences);
     s chorus.sequences;
 BEGIN
+    PERFORM chorus.take_in_notes();
     FOR s IN
         SELECT * FROM chorus.sequences
         WHERE (hashoid(id)::bigint + extract(epoch FROM now())::bigint) % rounds = 0
@@ -309,6 +314,7 @@ BEGIN
     IF EXISTS (SELECT FROM chorus.sequences_intact) THEN
         RETURN;
     END IF;
+    PERFORM chorus.take_in_notes();
     FOR s IN SELECT * FROM chorus.sequences LOOP
         SELECT greatest(p.ceiling, p.reached) INTO target FROM chorus.sequence_progress(s) AS p;
         PERFORM chorus.mark_sequence(s, chorus.move_sequence(s, target, restart => false),

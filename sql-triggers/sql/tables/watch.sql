@@ -71,6 +71,8 @@ BEGIN
         chorus.capture_body(rel, rules, runs_code), to_regrole(chorus.quoted(current_user)));
     PERFORM chorus.define(rel, 'write', 'images text, deletes int, updates int, moves int', 'int',
         '', chorus.writer_body(rel), owner);
+    PERFORM chorus.define(rel, 'lock', 'statement text, argument jsonb', 'jsonb',
+        pinned, chorus.locker_body(rel, rules), owner);
 END
 $$;
 

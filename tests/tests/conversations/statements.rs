@@ -1,7 +1,7 @@
 //! The SQL of generated conversations. `?` stands for a small number, and `é` for a character of
 //! the client's encoding that is not ASCII.
 //!
-//! What a node refuses by design, such as a SERIALIZABLE write, is left out.
+//! What a node refuses by design, such as two-phase commit, is left out.
 
 /// Each group with how often it is drawn.
 pub const GROUPS: [(u32, &[&str]); 10] = [

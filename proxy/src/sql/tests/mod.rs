@@ -1,5 +1,6 @@
 //! Tests of splitting, classification and targets.
 
+mod isolation;
 mod kinds;
 mod properties;
 mod server;
