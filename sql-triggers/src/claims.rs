@@ -64,6 +64,8 @@ pub struct Locks {
     pub any_table: bool,
     /// There may be locks that were not noted.
     pub search: bool,
+    /// Stored code may have taken some.
+    pub in_code: bool,
     /// Rows may be locked for more than sharing.
     pub exclusive: bool,
     /// LOCK TABLE may have run.
@@ -81,6 +83,7 @@ impl Locks {
     pub fn merge(&mut self, other: &Self) {
         self.any_table |= other.any_table;
         self.search |= other.search;
+        self.in_code |= other.in_code;
         self.exclusive |= other.exclusive;
         self.tables |= other.tables;
         for (own, more) in [(&mut self.noted, &other.noted), (&mut self.unnoted, &other.unnoted)] {
@@ -95,10 +98,11 @@ impl Locks {
     }
 
     fn json(&self) -> Value {
-        let Self { noted, unnoted, any_table, search, exclusive, tables } = self;
+        let Self { noted, unnoted, any_table, search, in_code, exclusive, tables } = self;
         json!({
             "noted": noted, "unnoted": unnoted, "any_table": any_table,
-            "search": search, "exclusive": exclusive, "tables": tables,
+            "search": search,
+            "in_code": in_code, "exclusive": exclusive, "tables": tables,
         })
     }
 }

@@ -107,7 +107,7 @@ pub fn locks(text: &[u8], dialect: Dialect, catalog: &Catalog) -> Locks {
 
 /// The locks of code that may take any.
 pub fn hidden_locks() -> Locks {
-    Locks { search: true, exclusive: true, tables: true, ..Locks::default() }
+    Locks { search: true, in_code: true, exclusive: true, tables: true, ..Locks::default() }
 }
 
 fn names_locking_code(text: &[u8], dialect: Dialect, catalog: &Catalog) -> bool {

@@ -165,7 +165,8 @@ $$;
 
 -- Whether a table's ROW SHARE lock may stem from a locking clause whose rows were not noted. The
 -- other sources of that lock are the clauses that were, and foreign keys.
-CREATE FUNCTION chorus.may_hide_locks(rel oid, unnoted jsonb, noted jsonb, locked oid[]) RETURNS boolean
+CREATE FUNCTION chorus.may_hide_locks(rel oid, unnoted jsonb, noted jsonb, in_code boolean, locked oid[])
+RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     -- The table, its ancestors, and the views over them that the transaction has used.
@@ -180,8 +181,10 @@ DECLARE
         SELECT member FROM used);
     names CONSTANT text[] := ARRAY(SELECT lower(relname::text) FROM pg_class WHERE oid = ANY (users));
 BEGIN
-    RETURN unnoted ?| names
-        OR NOT (noted ?| names OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (users) AND tgconstrrelid <> 0))
+    IF unnoted ?| names OR NOT in_code THEN
+        RETURN unnoted ?| names;
+    END IF;
+    RETURN NOT (noted ?| names OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = ANY (users) AND tgconstrrelid <> 0))
         OR EXISTS (SELECT FROM pg_rewrite
                    WHERE ev_class = ANY (users) AND strpos(ev_action::text, ':hasForUpdate true') > 0)
         OR EXISTS (
@@ -229,7 +232,8 @@ BEGIN
         END IF;
         CONTINUE WHEN 'RowShareLock' <> ALL (held.modes) OR pg_relation_size(held.rel) = 0;
         CONTINUE WHEN NOT (request -> 'any_table')::boolean
-            AND NOT chorus.may_hide_locks(held.rel, unnoted, request -> 'noted', held.locked);
+            AND NOT chorus.may_hide_locks(
+                held.rel, unnoted, request -> 'noted', (request -> 'in_code')::boolean, held.locked);
         IF pg_relation_size(held.rel) > max_searched_pages * current_setting('block_size')::bigint THEN
             RETURN QUERY SELECT chorus.table_lock_claims(held.rel, false);
         ELSE
