@@ -23,6 +23,8 @@ pub struct Trail {
     ran: Vec<(Ran, Dialect)>,
     bytes: usize,
     is_spoiled: bool,
+    /// That of the vocabulary when the first statement ran.
+    edition: Option<u64>,
     locks: Locks,
     /// Something ran while the vocabulary could not say whether it locks.
     is_unsure: bool,
@@ -77,7 +79,11 @@ impl Session {
 
     fn trail_locks(&mut self, text: &[u8], locks: &Locks, runs_query: bool) {
         let trail = &mut self.txn.trail;
-        trail.is_unsure |= runs_query && self.term.vocabulary().catalog().is_none();
+        if runs_query {
+            let vocabulary = self.term.vocabulary();
+            trail.edition.get_or_insert(vocabulary.edition);
+            trail.is_unsure |= vocabulary.catalog().is_none();
+        }
         if !locks.is_empty() {
             trail.locks.merge(locks);
             if mentions(text, "prepare") {
@@ -110,7 +116,7 @@ impl Session {
         let catalog = vocabulary.catalog()?;
         if self.txn.trail.is_spoiled
             || self.may_have_temporary_objects()
-            || self.term.schema_changed_at() > self.txn.begin
+            || self.txn.trail.edition != Some(vocabulary.edition)
         {
             return None;
         }
