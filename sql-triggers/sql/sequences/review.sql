@@ -59,6 +59,12 @@ BEGIN
     RETURN state;
 EXCEPTION WHEN lock_not_available OR undefined_table THEN
     RETURN NULL;
+WHEN internal_error THEN
+    -- This is how pg_sequence_last_value reports a sequence that was dropped just now.
+    IF pg_relation_filenode(s.id) IS NOT NULL THEN
+        RAISE;
+    END IF;
+    RETURN NULL;
 END
 $$;
 
