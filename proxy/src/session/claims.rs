@@ -125,7 +125,9 @@ impl Session {
         for &(ref ran, dialect) in &self.txn.trail.ran {
             let (text, parameters) = match ran {
                 Ran::Query(text) => (text, Vec::new()),
-                Ran::Bound(prepared, bind) => (&prepared.text, parameters(&prepared.parameter_types, bind)?),
+                Ran::Bound(prepared, bind) => {
+                    (&prepared.text, parameters(&prepared.parameter_types, bind)?)
+                }
             };
             for Statement { range, kind } in vocabulary.split(text, dialect) {
                 let (text, parameters) = (text.get(range)?, &parameters[..]);

@@ -8,9 +8,9 @@ mod clauses;
 mod dialect;
 mod effects;
 mod lexer;
-mod mentions;
 mod locking;
 mod look_up;
+mod mentions;
 mod name;
 mod reach;
 pub mod rewrite;
@@ -23,11 +23,11 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 pub use dialect::{Dialect, Encoding};
+pub use locking::{hidden_locks, lock_notes, locks};
+pub use look_up::{Parameter, Run};
 pub use mentions::{
     Sight, changes_settings, has_lasting_effects, is_set_local, sets, shows_position, sight,
 };
-pub use locking::{hidden_locks, lock_notes, locks};
-pub use look_up::{Parameter, Run};
 pub use reach::Catalog;
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};
