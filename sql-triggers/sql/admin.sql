@@ -69,11 +69,20 @@ BEGIN
 END
 $$;
 
--- Gives back the space that a large transaction took, at a moment when nobody is writing.
+-- Gives back the space that a large transaction took, at a moment when nobody is writing. Up to
+-- 32 MiB stay while a steady load uses them, since each TRUNCATE makes all backends plan anew.
 CREATE FUNCTION chorus.shrink_captured() RETURNS void
-LANGUAGE plpgsql AS $$
+LANGUAGE plpgsql SET enable_seqscan = on AS $$
+DECLARE
+    mib CONSTANT bigint := 1024 * 1024;
+    size CONSTANT bigint := pg_total_relation_size('chorus.captured');
+    row_overhead CONSTANT int := 64;
 BEGIN
-    IF pg_total_relation_size('chorus.captured') > 32 * 1024 * 1024 THEN
+    IF size <= mib THEN
+        RETURN;
+    ELSIF size > 32 * mib OR size > 8 * (
+        SELECT coalesce(sum(octet_length(entry) + row_overhead), 0) FROM chorus.captured
+    ) THEN
         LOCK chorus.captured NOWAIT;
         TRUNCATE chorus.captured;
     END IF;

@@ -242,3 +242,22 @@ async fn the_admin_answers_questions() {
     assert_eq!(admin.settle(second).await.unwrap(), Position::START);
     assert_eq!(value(&watcher, &gone(second)).await, "t");
 }
+
+#[tokio::test]
+async fn the_capture_table_gives_back_space_that_is_no_longer_used() {
+    let mut rig = Rig::start("CREATE TABLE t (filler text)").await;
+    rig.write(0, "INSERT INTO t VALUES (repeat('.', 2000000))").await;
+    let node = &rig.nodes[0];
+    let (client, writer) = (node.client().await, node.client().await);
+    let is_large_after_tidying = async || {
+        node.run.admin.tidy().await.unwrap();
+        value(&client, "SELECT pg_total_relation_size('chorus.captured') > 1000000").await == "t"
+    };
+    assert!(is_large_after_tidying().await, "the space has just been used");
+
+    writer.batch_execute("BEGIN; INSERT INTO t VALUES ('open')").await.unwrap();
+    assert!(is_large_after_tidying().await, "a transaction still needs its entries");
+    assert!(node.extract(&writer).await.unwrap().is_some());
+    writer.batch_execute("ROLLBACK").await.unwrap();
+    assert!(!is_large_after_tidying().await);
+}
