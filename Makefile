@@ -3,33 +3,37 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-# Tests of programs around the database, and long runs, which one PostgreSQL version covers.
-OUTER_TESTS := bank chaos drivers django hybrid
-TESTS := $(sort $(basename $(notdir $(wildcard */tests/*.rs))) \
-	$(notdir $(patsubst %/main.rs,%,$(wildcard */tests/*/main.rs))))
+# How many suites run side by side. Tests spend much of their time waiting.
+JOBS := 3
+CARGO_TEST := cargo test --locked --workspace --no-fail-fast
 
-# Builds all programs with the flags $(2) into the folder $(1), and sees that there is a PostgreSQL.
-define prepare
-	cargo build --locked --workspace $(2)
-	@$(TARGET)/$(1)/find-postgres >/dev/null $(if $(PG_BIN),,2>&1 || scripts/fetch-postgres >/dev/null)
-endef
+# The suites of the crates $(1).
+suites = $(sort $(basename $(notdir $(wildcard $(1:%=%/tests/*.rs)))) \
+	$(notdir $(patsubst %/main.rs,%,$(wildcard $(1:%=%/tests/*/main.rs)))))
+# The longest suite starts first.
+SUITES := chaos $(filter-out chaos,$(call suites,*)) units docs
+# Long runs, and tests of programs around the database, need only one version of PostgreSQL.
+CORE_SUITES := units $(filter-out bank chaos commands drivers harness hybrid, \
+	$(call suites,local-postgres sql-triggers tests))
 
-.PHONY: demo test test-core chaos bench lint postgres debug release
+# Sees that there is a PostgreSQL, with the programs in the folder $(1).
+find_postgres = $(TARGET)/$(1)/find-postgres >/dev/null \
+	$(if $(PG_BIN),,2>&1 || scripts/fetch-postgres >/dev/null)
+run_suites = $(MAKE) --no-print-directory --keep-going --jobs=$(JOBS) --output-sync $(1:%=suite-%)
+
+.PHONY: demo test test-core chaos bench lint postgres test-programs release
 
 ## Runs three nodes on this machine until Ctrl-C. Their data stays in target/demo.
 demo: release
 	exec $(TARGET)/release/pgchorus dev --dir $(TARGET)/demo $(ARGS)
 
-## Runs every test, on real servers.
-test: debug
-	tests/drivers/install
-	cargo test --locked --workspace --no-fail-fast $(ARGS)
+## Runs every test, on real servers, or only some: make test SUITES="rows wire".
+test: test-programs
+	@$(call run_suites,$(SUITES))
 
 ## Runs the tests that depend on the version of PostgreSQL.
-test-core: debug
-	tests/drivers/install
-	cargo test --locked --workspace --no-fail-fast --lib \
-		$(addprefix --test ,$(filter-out $(OUTER_TESTS),$(TESTS))) $(ARGS)
+test-core: test-programs
+	@$(call run_suites,$(CORE_SUITES))
 
 ## Injects at least 200 faults in 30 minutes: make chaos ARGS="--protocol seq --duration 1h --seed 7".
 chaos: release
@@ -53,8 +57,21 @@ lint:
 postgres:
 	@scripts/fetch-postgres
 
-debug:
-	$(call prepare,debug)
+# This builds pgchorus too. `cargo build` would choose other features, and compile much twice.
+test-programs:
+	$(CARGO_TEST) --no-run
+	@$(call find_postgres,debug)
+	tests/drivers/install
+
+suite-units:
+	$(CARGO_TEST) --lib --bins $(ARGS)
+
+suite-docs:
+	$(CARGO_TEST) --doc $(ARGS)
+
+suite-%:
+	$(CARGO_TEST) --test $* $(ARGS)
 
 release:
-	$(call prepare,release,--release)
+	cargo build --locked --workspace --release
+	@$(call find_postgres,release)
