@@ -4,18 +4,18 @@ use std::time::Instant;
 
 use pgchorus_tests::Cluster;
 
-use crate::latency::{ROUND_TRIP_MS, median_ms};
+use crate::latency::{ROUND_TRIP_MS, median_ms, round_trips};
 use crate::{median, report};
 
 const CREATE: &str = "CREATE TABLE events (n int)";
 const INSERT: &str = "INSERT INTO events VALUES (1)";
 
 /// A killed process closes its connections. A frozen one, like a dead machine, does not.
-pub async fn failover(repeats: usize) {
+pub async fn failover(freezings: usize, kills: usize) {
     let cluster = Cluster::start_with(&["--protocol", "hybrid", "--sites", "3,1"]).await;
     let db = cluster.connect(3).await;
     db.run(CREATE).await;
-    for (death, freezes) in [("freezes", true), ("is killed", false)] {
+    for (death, freezes, repeats) in [("freezes", true, freezings), ("is killed", false, kills)] {
         let mut samples = Vec::new();
         for _ in 0..repeats {
             cluster.settle().await;
@@ -64,7 +64,7 @@ pub async fn far_site(repeats: usize) {
         let taken = median_ms(&node.connect().await, &[INSERT.to_owned()], repeats).await;
         report(
             format!("HYBRID, far site {ROUND_TRIP_MS} ms away: a commit {place}"),
-            format!("{:.2} round trips ({taken:.2} ms)", taken / ROUND_TRIP_MS),
+            round_trips(taken),
         );
     }
     cluster.assert_converged().await;

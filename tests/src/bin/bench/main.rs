@@ -1,5 +1,7 @@
 //! Measures latency, throughput and memory on real clusters, and prints a Markdown table.
 
+mod contention;
+mod freshness;
 mod hybrid;
 mod latency;
 mod memory;
@@ -27,6 +29,10 @@ enum Section {
     Failover,
     /// Under HYBRID, a far site's round trips, and the copies of a writeset that reach it
     Relay,
+    /// Round trips under invalidation at a far site, and those of a strong read under SEQ
+    Invalidation,
+    /// Stock pgbench on three nodes at once, in one site and in three
+    Contention,
     /// pgbench -S and -N, through nodes and on a plain server
     Throughput,
     /// A node's memory while a slow client reads a large result
@@ -50,8 +56,11 @@ async fn main() {
         }
         match section {
             Section::Latency => latency::far_site(if quick { 3 } else { 100 }).await,
-            Section::Failover => hybrid::failover(if quick { 1 } else { 10 }).await,
+            Section::Failover if quick => hybrid::failover(1, 1).await,
+            Section::Failover => hybrid::failover(3, 10).await,
             Section::Relay => hybrid::far_site(if quick { 3 } else { 100 }).await,
+            Section::Invalidation => freshness::far_site(if quick { 3 } else { 100 }).await,
+            Section::Contention => contention::tpc_b(if quick { 2 } else { 20 }).await,
             Section::Throughput if quick => throughput::compare(1, 1, 1).await,
             Section::Throughput => throughput::compare(2, 3, 5).await,
             Section::Result => memory::slow_reader(if quick { 10 } else { 1000 }).await,
