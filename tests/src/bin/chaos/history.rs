@@ -1,9 +1,17 @@
 //! What clients asked for and were told.
 
+use clap::ValueEnum;
 use serde::Serialize;
 
 /// The most steps in a transaction.
 pub const MAX_STEPS: u64 = 10;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Isolation {
+    /// Snapshot isolation, which allows write skew
+    RepeatableRead,
+    Serializable,
+}
 
 /// A list's item, which names the transaction and the step that appended it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
@@ -69,6 +77,8 @@ pub struct Txn {
     pub node: usize,
     /// The last transaction that committed on the same connection.
     pub follows: Option<u64>,
+    /// It was promised every commit that was acknowledged before its start.
+    pub is_fresh: bool,
     /// Its start and end, in milliseconds of the run.
     pub span: (u64, u64),
     /// Those that succeeded.

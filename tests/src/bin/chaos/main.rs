@@ -28,9 +28,10 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use faults::{Mood, Nemesis};
+use history::Isolation;
 use testbed::Testbed;
 use usage::Usage;
-use workload::Workload;
+use workload::{Habits, Workload};
 
 /// Only there to turn a hang into a failure: slowness is none.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -42,6 +43,12 @@ const PROBLEMS_SHOWN: usize = 20;
 struct Options {
     #[arg(long, value_enum, default_value_t = Protocol::Hybrid)]
     protocol: Protocol,
+    /// The level of every transaction, and so what the checker forbids
+    #[arg(long, value_enum, default_value_t = Isolation::RepeatableRead)]
+    isolation: Isolation,
+    /// Half of the clients set chorus.freshness = strong, and must never read stale data
+    #[arg(long)]
+    strong: bool,
     /// Run at least this long; from 15min on, memory and disk use must stay level
     #[arg(long, default_value = "30min", value_parser = humantime::parse_duration)]
     duration: Duration,
@@ -62,25 +69,37 @@ enum Protocol {
     Hybrid,
     /// The sequencer and a follower, and a follower in another site
     Seq,
+    /// Three voters, and a node in another site; no client may read stale data
+    Invalidation,
 }
 
 impl Protocol {
     fn name(self) -> &'static str {
-        if self == Self::Hybrid { "hybrid" } else { "seq" }
+        match self {
+            Self::Hybrid => "hybrid",
+            Self::Seq => "seq",
+            Self::Invalidation => "invalidation",
+        }
     }
 
     fn nodes(self) -> usize {
-        if self == Self::Hybrid { 5 } else { 3 }
+        match self {
+            Self::Hybrid => 5,
+            Self::Seq => 3,
+            Self::Invalidation => 4,
+        }
     }
 
     fn is_in_main_site(self, node: usize) -> bool {
-        node < if self == Self::Hybrid { 3 } else { 2 }
+        node < if self == Self::Seq { 2 } else { 3 }
     }
 
     /// Whether writes go on without these nodes.
     fn survives(self, lost: &BTreeSet<usize>) -> bool {
         match self {
-            Self::Hybrid => lost.iter().filter(|node| self.is_in_main_site(**node)).count() <= 1,
+            Self::Hybrid | Self::Invalidation => {
+                lost.iter().filter(|node| self.is_in_main_site(**node)).count() <= 1
+            }
             Self::Seq => !lost.contains(&0),
         }
     }
@@ -91,7 +110,13 @@ async fn main() -> ExitCode {
     let options = Options::parse();
     let (protocol, seed) = (options.protocol, options.seed.unwrap_or_else(rand::random));
     let build = if cfg!(debug_assertions) { "debug" } else { "release" };
-    let repeat = format!("--protocol {} --seed {seed}", protocol.name());
+    let mut repeat = format!("--protocol {} --seed {seed}", protocol.name());
+    if options.isolation == Isolation::Serializable {
+        repeat += " --isolation serializable";
+    }
+    if options.strong {
+        repeat += " --strong";
+    }
     println!("{repeat}, PostgreSQL {}, {build} build", pgchorus_tests::pg_major());
     let folder =
         options.evidence.join(format!("{}-{seed}-{}", protocol.name(), std::process::id()));
@@ -125,7 +150,7 @@ async fn run(
     workload: &Arc<Workload>,
     folder: &Path,
 ) -> Vec<String> {
-    let clients = start_clients(testbed, workload, seed);
+    let clients = start_clients(options, testbed, workload, seed);
     testbed.heal(false, workload).await;
 
     let is_judged = options.duration >= usage::SHORTEST_JUDGED;
@@ -155,7 +180,7 @@ async fn run(
     let ending = testbed.converge().await;
     report::save(&folder.join("ending.json"), &[&ending]);
     let history = workload.history.lock().expect("no client panicked");
-    let verdict = check::check(&history, &ending);
+    let verdict = check::check(&history, &ending, options.isolation);
     report::outcomes(&history, &verdict);
     let anomalies = verdict.anomalies.iter().map(|it| format!("{:?}: {}", it.kind, it.detail));
     let surprises = history.iter().filter(|txn| workload::is_surprise(txn));
@@ -164,13 +189,24 @@ async fn run(
 }
 
 /// On each node, one client of the simple query protocol and one of the extended.
-fn start_clients(testbed: &Testbed, workload: &Arc<Workload>, mut seed: u64) -> JoinSet<()> {
+fn start_clients(
+    options: &Options,
+    testbed: &Testbed,
+    workload: &Arc<Workload>,
+    mut seed: u64,
+) -> JoinSet<()> {
     let mut clients = JoinSet::new();
     for (node, machine) in testbed.machines.iter().enumerate() {
         for is_extended in [false, true] {
             seed = seed.wrapping_add(1);
-            let (workload, dsn) = (workload.clone(), machine.dsn());
-            clients.spawn(async move { workload.run_client(node, &dsn, is_extended, seed).await });
+            let (workload, mut dsn) = (workload.clone(), machine.dsn());
+            let is_strong = options.strong && is_extended == (node % 2 == 0);
+            if is_strong {
+                dsn += " options='-c chorus.freshness=strong'";
+            }
+            let is_fresh = is_strong || options.protocol == Protocol::Invalidation;
+            let habits = Habits { isolation: options.isolation, is_extended, is_fresh };
+            clients.spawn(async move { workload.run_client(node, &dsn, habits, seed).await });
         }
     }
     clients

@@ -36,6 +36,7 @@ pub fn outcomes(history: &[Txn], verdict: &Verdict) {
     }
     println!("\n{} transactions: {counts:#?}", history.len());
     println!("Of unknown outcome, and committed: {}", verdict.unknown_but_committed);
+    println!("Reads and appends checked for staleness: {}", verdict.fresh_views);
     println!("The servers are equal. Anomalies: {}", verdict.anomalies.len());
 }
 

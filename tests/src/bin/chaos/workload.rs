@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use tokio_postgres::error::Severity;
 use tokio_postgres::{Client, Error, NoTls, SimpleQueryMessage};
 
-use crate::history::{Ending, Item, Outcome, Step, Txn, View};
+use crate::history::{Ending, Isolation, Item, Outcome, Step, Txn, View};
 
 const LISTS: usize = 16;
 const ACCOUNTS: usize = 16;
@@ -50,9 +50,17 @@ pub struct Workload {
     is_over: AtomicBool,
 }
 
+/// How a client talks, and what it may expect.
+#[derive(Clone, Copy)]
+pub struct Habits {
+    pub isolation: Isolation,
+    pub is_extended: bool,
+    pub is_fresh: bool,
+}
+
 struct Connection {
     client: Client,
-    is_extended: bool,
+    habits: Habits,
     last_commit: Option<u64>,
 }
 
@@ -107,13 +115,13 @@ impl Workload {
     }
 
     /// A client never times out, so a request that is never answered fails the run at its end.
-    pub async fn run_client(&self, node: usize, dsn: &str, is_extended: bool, seed: u64) {
+    pub async fn run_client(&self, node: usize, dsn: &str, habits: Habits, seed: u64) {
         let mut random = StdRng::seed_from_u64(seed);
         while !self.is_over.load(Relaxed) {
             sleep(RECONNECT_PAUSE).await;
             let Ok((client, driver)) = tokio_postgres::connect(dsn, NoTls).await else { continue };
             tokio::spawn(driver);
-            let mut connection = Connection { client, is_extended, last_commit: None };
+            let mut connection = Connection { client, habits, last_commit: None };
             while !self.is_over.load(Relaxed) && !connection.client.is_closed() {
                 self.transact(node, &mut connection, &plan(&mut random)).await;
                 if random.random_ratio(1, 60) {
@@ -140,8 +148,8 @@ impl Workload {
         };
         let error = error.as_ref().and_then(Error::as_db_error);
         let error = error.map(|it| (it.code().code().to_owned(), it.message().to_owned()));
-        let follows = connection.last_commit;
-        let txn = Txn { id, node, follows, span: (start, now()), steps, outcome, error };
+        let (follows, is_fresh) = (connection.last_commit, connection.habits.is_fresh);
+        let txn = Txn { id, node, follows, is_fresh, span: (start, now()), steps, outcome, error };
         if outcome == Outcome::Committed {
             connection.last_commit = Some(id);
             if txn.writes() {
@@ -186,7 +194,11 @@ fn plan(random: &mut StdRng) -> Vec<Action> {
 
 impl Connection {
     async fn perform(&self, id: u64, plan: &[Action], steps: &mut Vec<Step>) -> Result<(), Error> {
-        self.client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ").await?;
+        let begin = match self.habits.isolation {
+            Isolation::RepeatableRead => "BEGIN ISOLATION LEVEL REPEATABLE READ",
+            Isolation::Serializable => "BEGIN ISOLATION LEVEL SERIALIZABLE",
+        };
+        self.client.batch_execute(begin).await?;
         for &action in plan {
             let rows = self.rows(&sql(action, Item::new(id, steps.len()))).await?;
             steps.push(match action {
@@ -203,7 +215,7 @@ impl Connection {
 
     /// The first column, which is text.
     async fn rows(&self, sql: &str) -> Result<Vec<String>, Error> {
-        if self.is_extended {
+        if self.habits.is_extended {
             let rows = self.client.query_typed(sql, &[]).await?;
             return Ok(rows.iter().map(|row| row.get(0)).collect());
         }

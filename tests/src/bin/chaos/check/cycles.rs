@@ -1,14 +1,15 @@
-//! Finds the cycles of dependencies that snapshot isolation forbids.
+//! Finds the cycles of dependencies that an isolation level forbids.
 //!
 //! Each transaction is two events, its snapshot and then its commit. One that sees or overwrites
 //! another took its snapshot after that commit; one that misses a write took it before. The
 //! history is allowed exactly if the events can be put in an order. Write skew can be: both
-//! snapshots, then both commits.
+//! snapshots, then both commits. SERIALIZABLE also puts the whole of a transaction before any
+//! whose write it missed.
 
 use std::collections::VecDeque;
 
 use super::{Kind, Verdict};
-use crate::history::Txn;
+use crate::history::{Isolation, Txn};
 
 /// Why `to` comes after `from`. Each stage of the search admits one more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,10 +32,11 @@ pub struct Edge {
 /// For each event, those that must come before it, and the edge that says so.
 type Graph<'a> = Vec<Vec<(usize, Option<&'a Edge>)>>;
 
-/// Notes one cycle of the most basic kind that there is.
-pub fn check(history: &[Txn], edges: &[Edge], verdict: &mut Verdict) {
+/// Notes one cycle of the most basic kind that there is. Returns whether there is none.
+pub fn check_snapshots(history: &[Txn], edges: &[Edge], verdict: &mut Verdict) -> bool {
     for stage in [Reason::Overwritten, Reason::Read, Reason::Missed, Reason::Followed] {
-        let graph = events(history.len(), edges.iter().filter(|edge| edge.reason <= stage));
+        let admitted = edges.iter().filter(|edge| edge.reason <= stage);
+        let graph = events(history.len(), admitted, Isolation::RepeatableRead);
         let Some(event) = event_on_cycle(&graph) else { continue };
         let cycle = shortest_cycle(&graph, event);
         let misses = cycle.iter().filter(|edge| edge.reason == Reason::Missed).count();
@@ -45,18 +47,49 @@ pub fn check(history: &[Txn], edges: &[Edge], verdict: &mut Verdict) {
             Reason::Missed => Kind::LongFork,
             Reason::Followed => Kind::StaleSession,
         };
-        let describe = |edge: &&Edge| format!("T{} -{:?}-> ", history[edge.from].id, edge.reason);
-        return verdict.note(kind, cycle.iter().map(describe).collect::<String>() + "the first");
+        verdict.note(kind, describe(history, &cycle));
+        return false;
     }
+    true
 }
 
-fn events<'a>(txns: usize, edges: impl Iterator<Item = &'a Edge>) -> Graph<'a> {
+/// Notes one cycle among the transactions that committed. The others were promised no place in
+/// the serial order.
+pub fn check_serial(
+    history: &[Txn],
+    edges: &[Edge],
+    committed: impl Fn(&Txn) -> bool,
+    verdict: &mut Verdict,
+) {
+    let admitted = edges.iter().filter(|Edge { from, reason, to }| {
+        *reason != Reason::Followed && committed(&history[*from]) && committed(&history[*to])
+    });
+    let graph = events(history.len(), admitted, Isolation::Serializable);
+    let Some(event) = event_on_cycle(&graph) else { return };
+    let cycle = shortest_cycle(&graph, event);
+    let all_write = cycle.iter().all(|edge| history[edge.from].writes());
+    let kind = if all_write { Kind::G2 } else { Kind::ReadOnlyAnomaly };
+    verdict.note(kind, describe(history, &cycle));
+}
+
+fn describe(history: &[Txn], cycle: &[&Edge]) -> String {
+    let step = |edge: &&Edge| format!("T{} -{:?}-> ", history[edge.from].id, edge.reason);
+    cycle.iter().map(step).collect::<String>() + "the first"
+}
+
+fn events<'a>(
+    txns: usize,
+    edges: impl Iterator<Item = &'a Edge>,
+    isolation: Isolation,
+) -> Graph<'a> {
     let (snapshot, commit) = (|txn: usize| 2 * txn, |txn: usize| 2 * txn + 1);
     let mut graph: Graph =
         (0..txns).flat_map(|txn| [vec![], vec![(snapshot(txn), None)]]).collect();
     for edge in edges {
         let (earlier, later) = match edge.reason {
-            Reason::Missed => (snapshot(edge.from), commit(edge.to)),
+            Reason::Missed if isolation == Isolation::RepeatableRead => {
+                (snapshot(edge.from), commit(edge.to))
+            }
             _ => (commit(edge.from), snapshot(edge.to)),
         };
         graph[later].push((earlier, Some(edge)));

@@ -1,13 +1,14 @@
-//! Judges a history against snapshot isolation, in time linear in its length.
+//! Judges a history against its isolation level, in time about linear in its length.
 
 mod cycles;
+mod freshness;
 mod lists;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 
-use crate::history::{Ending, Outcome, Step, Txn};
+use crate::history::{Ending, Isolation, Outcome, Step, Txn};
 use lists::Lists;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +38,12 @@ pub enum Kind {
     LongFork,
     /// A connection went back behind its own commits or reads.
     StaleSession,
+    /// A transaction that was promised fresh data missed a commit acknowledged before its start.
+    StaleRead,
+    /// Under SERIALIZABLE, any other cycle of committed writers, such as write skew.
+    G2,
+    /// The same, through a transaction that only read.
+    ReadOnlyAnomaly,
 }
 
 #[derive(Debug)]
@@ -50,6 +57,8 @@ pub struct Verdict {
     pub anomalies: Vec<Anomaly>,
     /// How many transactions of unknown outcome turned out to have committed.
     pub unknown_but_committed: usize,
+    /// How many views of lists had to be fresh.
+    pub fresh_views: usize,
 }
 
 impl Verdict {
@@ -58,7 +67,7 @@ impl Verdict {
     }
 }
 
-pub fn check(history: &[Txn], ending: &Ending) -> Verdict {
+pub fn check(history: &[Txn], ending: &Ending, isolation: Isolation) -> Verdict {
     let mut verdict = Verdict::default();
     let lists = Lists::recover(history, ending, &mut verdict);
     for txn in history {
@@ -67,7 +76,12 @@ pub fn check(history: &[Txn], ending: &Ending) -> Verdict {
     check_receipts(history, ending, &lists, &mut verdict);
     check_bank(history, ending, &lists, &mut verdict);
     let edges = lists.dependencies(&mut verdict);
-    cycles::check(history, &edges, &mut verdict);
+    let is_snapshot_isolated = cycles::check_snapshots(history, &edges, &mut verdict);
+    if is_snapshot_isolated && isolation == Isolation::Serializable {
+        let committed = |txn: &Txn| txn.outcome == Outcome::Committed || lists.took_effect(txn.id);
+        cycles::check_serial(history, &edges, committed, &mut verdict);
+    }
+    freshness::check(history, &mut verdict);
     verdict
 }
 

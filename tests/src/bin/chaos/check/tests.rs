@@ -4,6 +4,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::{Kind, check};
+use crate::history::Isolation::{self, RepeatableRead, Serializable};
 use crate::history::Outcome::{Aborted, Committed, Unknown};
 use crate::history::{Ending, Item, Outcome, Step, Txn, View};
 
@@ -26,7 +27,12 @@ fn append(key: usize, items: &[u64]) -> Step {
 }
 
 fn txn(id: u64, outcome: Outcome, steps: &[Step]) -> Txn {
-    Txn { id, node: 0, follows: None, span: (0, 0), steps: steps.to_vec(), outcome, error: None }
+    let steps = steps.to_vec();
+    Txn { id, node: 0, follows: None, is_fresh: false, span: (0, 0), steps, outcome, error: None }
+}
+
+fn fresh(span: (u64, u64), txn: Txn) -> Txn {
+    Txn { span, is_fresh: true, ..txn }
 }
 
 /// With one receipt for each transaction in the lists.
@@ -37,20 +43,77 @@ fn ending(x: &[u64], y: &[u64]) -> Ending {
     Ending { lists: vec![view(X, x), view(Y, y)], balances: vec![0, 0], receipts }
 }
 
+/// At both levels.
 #[track_caller]
 fn assert_finds(expected: &[Kind], history: &[Txn], ending: &Ending) {
-    let anomalies = check(history, ending).anomalies;
+    assert_finds_at(RepeatableRead, expected, history, ending);
+    assert_finds_at(Serializable, expected, history, ending);
+}
+
+#[track_caller]
+fn assert_finds_at(level: Isolation, expected: &[Kind], history: &[Txn], ending: &Ending) {
+    let anomalies = check(history, ending, level).anomalies;
     let kinds: Vec<_> = anomalies.iter().map(|anomaly| anomaly.kind).collect();
     assert_eq!(kinds, expected, "{anomalies:#?}");
 }
 
 #[test]
-fn write_skew_is_allowed() {
+fn only_serializable_forbids_write_skew() {
     let history = [
         txn(1, Committed, &[read(Y, &[]), append(X, &[11])]),
-        txn(2, Committed, &[read(X, &[]), append(Y, &[21])]),
+        txn(2, Unknown, &[read(X, &[]), append(Y, &[21])]),
     ];
-    assert_finds(&[], &history, &ending(&[11], &[21]));
+    assert_finds_at(RepeatableRead, &[], &history, &ending(&[11], &[21]));
+    assert_finds_at(Serializable, &[Kind::G2], &history, &ending(&[11], &[21]));
+    assert_finds(&[], &history, &ending(&[11], &[]));
+}
+
+#[test]
+fn only_serializable_forbids_a_longer_g2() {
+    let history = [
+        txn(1, Committed, &[read(Y, &[]), append(X, &[11])]),
+        txn(2, Committed, &[append(Y, &[20])]),
+        txn(3, Committed, &[append(Y, &[20, 30]), read(X, &[])]),
+    ];
+    assert_finds_at(RepeatableRead, &[], &history, &ending(&[11], &[20, 30]));
+    assert_finds_at(Serializable, &[Kind::G2], &history, &ending(&[11], &[20, 30]));
+}
+
+#[test]
+fn only_serializable_forbids_the_read_only_anomaly() {
+    let mut history = [
+        txn(1, Committed, &[read(Y, &[]), append(X, &[11])]),
+        txn(2, Committed, &[append(Y, &[20])]),
+        txn(3, Committed, &[read(X, &[]), read(Y, &[20])]),
+    ];
+    let ending = ending(&[11], &[20]);
+    assert_finds_at(RepeatableRead, &[], &history, &ending);
+    assert_finds_at(Serializable, &[Kind::ReadOnlyAnomaly], &history, &ending);
+    history[2].outcome = Aborted;
+    assert_finds(&[], &history, &ending);
+}
+
+#[test]
+fn a_fresh_read_sees_what_was_acknowledged_before_it_began() {
+    let ending = ending(&[10, 20], &[]);
+    // The later append is acknowledged first.
+    let first = fresh((0, 9), txn(1, Committed, &[append(X, &[10])]));
+    let second = |outcome| fresh((1, 5), txn(2, outcome, &[append(X, &[10, 20])]));
+    let reader = |start, step| fresh((start, 20), txn(3, Aborted, &[step]));
+    let stale = &[Kind::StaleRead][..];
+    for (expected, outcome, reader) in [
+        (stale, Committed, reader(6, read(X, &[10]))),
+        (stale, Committed, reader(10, read(X, &[10]))),
+        (stale, Committed, reader(10, append(X, &[10, 30]))),
+        (stale, Unknown, reader(10, read(X, &[]))),
+        (&[], Committed, reader(10, read(X, &[10, 20]))),
+        (&[], Committed, reader(10, append(X, &[10, 20, 30]))),
+        (&[], Committed, reader(5, read(X, &[]))),
+        (&[], Unknown, reader(10, read(X, &[10]))),
+        (&[], Committed, Txn { is_fresh: false, ..reader(10, read(X, &[])) }),
+    ] {
+        assert_finds(expected, &[first.clone(), second(outcome), reader], &ending);
+    }
 }
 
 #[test]
@@ -214,6 +277,6 @@ fn one_bad_read_is_found_among_thirty_thousand_stale_ones() {
     let ending = ending(&lists[X], &lists[Y]);
     assert_finds(&[], &history, &ending);
     history.push(txn(60_000, Committed, &[read(X, &lists[X][..9]), read(X, &lists[X][..10])]));
-    let anomalies = check(&history, &ending).anomalies;
+    let anomalies = check(&history, &ending, RepeatableRead).anomalies;
     assert!(matches!(&anomalies[..], [only] if only.detail.contains("T60000")), "{anomalies:?}");
 }
