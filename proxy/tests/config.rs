@@ -88,7 +88,8 @@ fn limits_take_units() {
     let text = extended(
         "[limits]\nmax_connections = 1_500\nlogin_timeout = '1min 30s'\ncommit_timeout = '1.5s'\n\
          apply_timeout = '2 h'\nblocker_timeout = '250ms'\nreserve_timeout = '3s'\ndrain_timeout = '4s'\n\
-         max_message_size = '64 KiB'\nmax_writeset_size = '1.5GB'\nmax_log_size = '2gib'",
+         max_message_size = '64 KiB'\nmax_writeset_size = '1.5GB'\nmax_log_size = '2gib'\n\
+         request_retention = '1 day'",
     );
     let expected = Limits {
         max_connections: 1500,
@@ -101,6 +102,7 @@ fn limits_take_units() {
         max_message_size: 65_536,
         max_writeset_size: 1_500_000_000,
         max_log_size: 2 << 30,
+        request_retention: Duration::from_secs(86_400),
     };
     assert_eq!(load(text).unwrap().limits, expected);
 }
