@@ -62,6 +62,7 @@ impl Plan {
             database: Database { postgres: Default::default(), name: "app".into(), tls: None },
             clients: Default::default(),
             peers: Default::default(),
+            freshness: Default::default(),
             limits: Limits {
                 commit_timeout: PATIENCE,
                 reserve_timeout: PATIENCE,
