@@ -5,16 +5,22 @@ use std::sync::Arc;
 
 use sql_triggers::{Call, Extraction, Locks, Reads, calls};
 
-use super::Session;
 use super::prepared::Prepared;
+use super::{Session, errors};
 use crate::sql::rewrite::mentions;
-use crate::sql::{self, Dialect, Kind, Parameter, Run, Statement};
+use crate::sql::{self, Dialect, Kind, Parameter, Refusal, Run, Statement};
 use crate::wire::frame::Frame;
+use crate::wire::messages::ServerError;
 use crate::wire::view;
 
 /// Past either limit, a transaction counts as having read its tables whole.
 const MAX_STATEMENTS: usize = 1000;
 const MAX_BYTES: usize = 1 << 20;
+
+const IMPORTED_SNAPSHOT: Refusal = Refusal {
+    message: "pgchorus cannot keep writes SERIALIZABLE after SET TRANSACTION SNAPSHOT",
+    hint: "Write in a separate transaction, or at REPEATABLE READ.",
+};
 
 /// What a transaction ran. Its isolation level is known only when it commits, so the statements
 /// are just kept until then.
@@ -28,6 +34,7 @@ pub struct Trail {
     locks: Locks,
     /// Something ran while the vocabulary could not say whether it locks.
     is_unsure: bool,
+    has_imported_snapshot: bool,
 }
 
 enum Ran {
@@ -84,6 +91,7 @@ impl Session {
             trail.edition.get_or_insert(vocabulary.edition);
             trail.is_unsure |= vocabulary.catalog().is_none();
         }
+        trail.has_imported_snapshot |= sql::imports_snapshot(text, self.client.dialect());
         if !locks.is_empty() {
             trail.locks.merge(locks);
             if mentions(text, "prepare") {
@@ -94,6 +102,12 @@ impl Session {
         if !self.prepared_locks.is_empty() && (text.is_empty() || mentions(text, "execute")) {
             trail.locks.merge(&self.prepared_locks);
         }
+    }
+
+    /// Reads count since the transaction began, but an imported snapshot is older than that.
+    pub(super) fn refusal_of_reads(&self, extraction: &Extraction) -> Option<ServerError> {
+        (extraction.is_serializable() && self.txn.trail.has_imported_snapshot)
+            .then(|| errors::refused(&IMPORTED_SNAPSHOT))
     }
 
     /// The call that completes an extraction, unless the writes are all that there is to claim.

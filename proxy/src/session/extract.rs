@@ -36,7 +36,9 @@ impl Session {
             && self.replies.error.is_none()
         {
             self.has_temporary_schema |= extraction.has_temporary_schema();
-            if let Some(call) = self.claims_call(extraction) {
+            if let Some(error) = self.refusal_of_reads(extraction) {
+                sink = Err(error);
+            } else if let Some(call) = self.claims_call(extraction) {
                 self.call(&call, Route::Silent);
                 self.drain_into(&mut sink).await?;
             }

@@ -1,8 +1,8 @@
 //! Finds the clauses of simple queries and row changes, as far as look-ups and locks need them.
 
-use super::Dialect;
 use super::lexer::{Class, Lexer, Token};
 use super::name::Name;
+use super::{Dialect, Known, split};
 
 /// The keywords that can end a FROM or WHERE clause. All are reserved.
 const CLAUSES: [&str; 10] =
@@ -39,7 +39,7 @@ impl Item<'_> {
     }
 }
 
-pub fn items(text: &[u8], dialect: Dialect) -> Vec<Item<'_>> {
+fn items(text: &[u8], dialect: Dialect) -> Vec<Item<'_>> {
     let (mut lexer, mut items) = (Lexer::new(text, dialect), Vec::<Item<'_>>::new());
     let mut depth = 0usize;
     while let Some(token) = lexer.next() {
@@ -53,8 +53,17 @@ pub fn items(text: &[u8], dialect: Dialect) -> Vec<Item<'_>> {
     items
 }
 
-pub fn statements<'a, 't>(items: &'a [Item<'t>]) -> impl Iterator<Item = &'a [Item<'t>]> {
-    items.split(|item| item.is_symbol(b';')).filter(|statement| !statement.is_empty())
+/// The items of each statement, without semicolons.
+pub fn statements(text: &[u8], dialect: Dialect) -> Vec<Vec<Item<'_>>> {
+    let ranges = split(text, dialect, &Known::default()).into_iter().map(|it| it.range);
+    let items = ranges.map(|range| {
+        let piece = text.get(range.clone()).unwrap_or_default();
+        let mut items = items(piece, dialect);
+        items.retain(|item| !item.is_symbol(b';'));
+        items.iter_mut().for_each(|item| item.end += range.start);
+        items
+    });
+    items.collect()
 }
 
 /// What follows the first FROM clause's keyword at this depth.

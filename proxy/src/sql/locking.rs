@@ -3,7 +3,7 @@
 use sql_triggers::Locks;
 
 use super::clauses::{self, Item, SingleTable};
-use super::lexer::{Class, Lexer};
+use super::lexer::{Class, Lexer, Token};
 use super::name::Name;
 use super::rewrite::{Insertion, mentions};
 use super::{Catalog, Dialect};
@@ -38,9 +38,9 @@ pub fn lock_notes(text: &[u8], dialect: Dialect, catalog: &Catalog) -> Vec<Inser
     if !may_have_clause(text) {
         return Vec::new();
     }
-    let items = clauses::items(text, dialect);
+    let statements = clauses::statements(text, dialect);
     let is_query = |first: &Item<'_>| first.is_any(&QUERIES) || first.is_symbol(b'(');
-    let queries = clauses::statements(&items).filter(|it| it.first().is_some_and(is_query));
+    let queries = statements.iter().filter(|it| it.first().is_some_and(is_query));
     let found = queries.flat_map(|statement| {
         clauses_in(statement, Item::is).into_iter().map(move |(at, mode)| (statement, at, mode))
     });
@@ -49,7 +49,8 @@ pub fn lock_notes(text: &[u8], dialect: Dialect, catalog: &Catalog) -> Vec<Inser
         let name = table.name.name(dialect)?;
         let is_table =
             catalog.shows_addresses(name.bytes()) && !names_a_query(statement, &name, dialect);
-        note(&table, mode).filter(|_| is_table)
+        // Under the weakest mode others may update the row, which changes its address.
+        note(&table, mode).filter(|_| is_table && mode > 1)
     });
     notes.flatten().collect()
 }
@@ -76,7 +77,13 @@ fn names_a_query(statement: &[Item<'_>], name: &Name, dialect: Dialect) -> bool 
 }
 
 fn note(table: &SingleTable<'_, '_>, mode: usize) -> Option<Vec<Insertion>> {
-    let row = table.known_as.token.text;
+    let row = &match table.known_as.token {
+        // A reserved word needs no quotes behind a schema, but does here.
+        Token { class: Class::Word, text } if text.is_ascii() => {
+            [b"\"", &text.to_ascii_lowercase()[..], b"\""].concat()
+        }
+        token => token.text.to_vec(),
+    }[..];
     let start = format!(" chorus.note_lock({mode}, ");
     let call = [start.as_bytes(), row, b".tableoid, ", row, b".ctid) IS NOT NULL "].concat();
     Some(match table.condition() {
@@ -98,8 +105,8 @@ pub fn locks(text: &[u8], dialect: Dialect, catalog: &Catalog) -> Locks {
         locks = hidden_locks();
     }
     if locks.search || may_have_clause(text) || mentions(text, "lock") {
-        for statement in clauses::statements(&clauses::items(text, dialect)) {
-            locks.merge(&statement_locks(statement, dialect));
+        for statement in clauses::statements(text, dialect) {
+            locks.merge(&statement_locks(&statement, dialect));
         }
     }
     locks

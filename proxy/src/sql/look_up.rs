@@ -48,8 +48,7 @@ impl Run<'_> {
             return Some(());
         }
         let named = catalog.reach(self.kind, self.text, self.dialect)?.named;
-        let items = clauses::items(self.text, self.dialect);
-        let statement = clauses::statements(&items).next().unwrap_or_default();
+        let statement = &clauses::statements(self.text, self.dialect).pop().unwrap_or_default();
         if inserts_values(statement) && named.values().all(|relation| relation.is_table) {
             return Some(());
         }
@@ -176,10 +175,12 @@ fn has_subquery(rest: &[Item<'_>]) -> bool {
     rest.iter().any(|item| item.token.is_any(&["select", "table"]))
 }
 
+/// An upsert that always writes the row that it finds has claimed all that it read.
 fn inserts_values(statement: &[Item<'_>]) -> bool {
+    let has = |keyword| statement.iter().any(|item| item.is(keyword));
     statement.first().is_some_and(|first| first.is("insert"))
         && !has_subquery(statement)
-        && !statement.iter().any(|item| item.is("conflict"))
+        && !(has("conflict") && (has("nothing") || has("where")))
 }
 
 /// The table and the condition of a statement that reads nothing else.

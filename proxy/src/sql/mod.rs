@@ -42,6 +42,12 @@ pub fn holds_cursor(kind: &Kind, statement: &[u8], dialect: Dialect) -> bool {
     matches!(kind, Kind::Write { .. }) && start_of(statement, dialect).eat(&["declare"])
 }
 
+/// Whether a text has a SET TRANSACTION SNAPSHOT.
+pub fn imports_snapshot(text: &[u8], dialect: Dialect) -> bool {
+    let imports = |statement: &Vec<clauses::Item<'_>>| matches!(&statement[..], [set, .., a, b, _] if set.is("set") && a.is("transaction") && b.is("snapshot"));
+    rewrite::mentions(text, "snap") && clauses::statements(text, dialect).iter().any(imports)
+}
+
 /// The prepared statement that an EXECUTE runs.
 pub fn executed_name(statement: &[u8], dialect: Dialect) -> Option<Vec<u8>> {
     let mut lexer = start_of(statement, dialect);

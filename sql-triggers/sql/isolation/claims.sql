@@ -20,6 +20,7 @@ $$;
 
 -- The backend's predicate locks name every table that it has read. Unlike other locks, they outlast
 -- a rollback to a savepoint. They also outlast their transaction, so the pid is not enough.
+-- Only ON CONFLICT reads without one, so a table that may have been written counts too.
 CREATE FUNCTION chorus.read_claims(request jsonb) RETURNS SETOF bytea
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -32,7 +33,7 @@ BEGIN
         FROM chorus.tables t
         WHERE t.rel = ANY (ARRAY(
             SELECT coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = relation), relation) FROM own
-            WHERE mode = 'SIReadLock'
+            WHERE mode IN ('SIReadLock', 'RowExclusiveLock')
                 AND virtualtransaction IN (SELECT virtualtransaction FROM own WHERE locktype = 'virtualxid')))
     LOOP
         IF request -> 'tables' = 'null' OR read.rows = 'null' THEN

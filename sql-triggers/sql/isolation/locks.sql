@@ -148,18 +148,23 @@ BEGIN
 END
 $body$;
 
+-- Any role can write notes, so they count only for tables in which it has really locked rows.
 CREATE FUNCTION chorus.noted_claims(noted text) RETURNS SETOF bytea
 LANGUAGE plpgsql AS $$
 BEGIN
     RETURN QUERY
         SELECT chorus.row_lock_claims(n.rel, n.addresses, ARRAY[n.mode])
         FROM (
-            SELECT split_part(note, ' ', 2)::oid,
+            SELECT t.rel,
                    ('{KEY SHARE, SHARE, NO KEY UPDATE, UPDATE}'::text[])[split_part(note, ' ', 1)::int],
                    jsonb_agg(DISTINCT split_part(note, ' ', 3))
-            FROM string_to_table(rtrim(noted, ';'), ';') note GROUP BY 1, 2
-        ) n (rel, mode, addresses)
-        WHERE EXISTS (SELECT FROM chorus.tables t WHERE t.rel = n.rel);
+            FROM string_to_table(noted, ';') note
+            JOIN pg_locks l ON l.relation::text = split_part(note, ' ', 2)
+            JOIN chorus.tables t ON t.rel = l.relation
+            WHERE l.pid = pg_backend_pid() AND l.mode = 'RowShareLock'
+                AND note ~ '^[1-4] [0-9]+ \([0-9]{1,9},[0-9]{1,4}\)$'
+            GROUP BY 1, 2
+        ) n (rel, mode, addresses);
 END
 $$;
 
@@ -238,7 +243,7 @@ BEGIN
             RETURN QUERY SELECT chorus.table_lock_claims(held.rel, false);
         ELSE
             RETURN QUERY SELECT chorus.row_lock_claims(held.rel, NULL,
-                CASE WHEN (request -> 'exclusive')::boolean THEN '{NO KEY UPDATE}'::text[] END
+                CASE WHEN (request -> 'exclusive')::boolean THEN '{UPDATE, NO KEY UPDATE}'::text[] END
                     || '{SHARE, KEY SHARE}'::text[]);
         END IF;
     END LOOP;

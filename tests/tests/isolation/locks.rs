@@ -10,6 +10,7 @@ const FIRST: &str = "SELECT FROM room WHERE id = 1 FOR UPDATE";
 const SHARED: &str = "SELECT FROM room r WHERE r.id = 1 FOR SHARE OF r NOWAIT";
 const WRITE: &str = "UPDATE room SET n = 1 WHERE id = 1";
 const JOINED: &str = "SELECT FROM room JOIN keyless ON id = keyless.n FOR UPDATE OF room";
+const KEYLESS: &str = "SELECT FROM keyless FOR UPDATE";
 const CROWD: &str = "SELECT FROM crowd WHERE id < 1500 FOR UPDATE";
 
 const RACES: &[Race] = &[
@@ -42,8 +43,14 @@ const RACES: &[Race] = &[
     one(CROWD, "SELECT FROM crowd WHERE id = 1499 FOR UPDATE"),
     both(CROWD, "SELECT FROM crowd WHERE id = 1500 FOR UPDATE"),
     both("INSERT INTO seat VALUES (1); SELECT FROM keyless, keyless k FOR SHARE", WRITE),
+    one("SELECT FROM room FOR KEY SHARE", "DELETE FROM room WHERE id = 1"),
+    // A note is no lock.
+    both(
+        "SELECT chorus.note_lock(n, 'keyless'::regclass, '(0,1)') FROM generate_series(4, 5) n",
+        KEYLESS,
+    ),
     // Whole tables.
-    one("SELECT FROM keyless FOR UPDATE", "SELECT FROM keyless FOR UPDATE"),
+    one(KEYLESS, KEYLESS),
     one(
         "SELECT FROM hall JOIN room USING (id) FOR UPDATE OF hall",
         "SELECT FROM hall WHERE id = 1 FOR UPDATE",
@@ -127,6 +134,9 @@ async fn a_locking_query_answers_as_it_was_written() {
     }
     let shadowed = "WITH turn AS (SELECT 7) SELECT * FROM turn FOR UPDATE";
     assert_eq!(db.value(shadowed).await, "7");
+    db.run("SELECT FROM public.user FOR UPDATE").await;
+    let advisory = "SELECT id FROM turn WHERE pg_try_advisory_xact_lock(id) FOR UPDATE";
+    assert_eq!(db.value(advisory).await, "1");
     // This role may not read ctid.
     assert_eq!(db.value("SET ROLE clerk; SELECT id FROM secret FOR UPDATE").await, "1");
 }

@@ -41,6 +41,7 @@ CREATE TABLE mail (id int PRIMARY KEY);
 CREATE TABLE sent (id int);
 CREATE TABLE turn (id int PRIMARY KEY);
 INSERT INTO turn VALUES (1);
+CREATE TABLE "user" (id int PRIMARY KEY);
 CREATE TABLE note (id int PRIMARY KEY, n int);
 CREATE TABLE secret (id int PRIMARY KEY, n int);
 INSERT INTO secret VALUES (1, 0);

@@ -26,6 +26,10 @@ const RACES: &[Race] = &[
     one(SKEW, "TABLE on_duty; DELETE FROM doctor WHERE id = 1"),
     one(SKEW, "SELECT duty(); DELETE FROM doctor WHERE id = 1"),
     one(SKEW, "SAVEPOINT s; TABLE doctor; ROLLBACK TO s; DELETE FROM doctor WHERE id = 1"),
+    one(
+        "SELECT FROM doctor WHERE id = 9; DELETE FROM doctor WHERE id = 1",
+        "INSERT INTO doctor VALUES (1) ON CONFLICT DO NOTHING; INSERT INTO doctor VALUES (9)",
+    ),
     // Rows that are absent.
     one(
         "SELECT FROM doctor WHERE id = -8; INSERT INTO doctor VALUES (9)",
@@ -133,4 +137,16 @@ async fn no_write_escapes_capture() {
     let other = connect(2).await;
     catch_up(&other).await;
     assert_eq!(other.rows("SELECT * FROM note ORDER BY id").await, ["1|1", "3|NULL"]);
+}
+
+#[tokio::test]
+async fn a_writer_cannot_import_its_snapshot() {
+    let (exporter, db) = (connect(1).await, connect(1).await);
+    let snapshot = exporter.value(&format!("{BEGIN}; SELECT pg_export_snapshot()")).await;
+    let import = format!("{BEGIN}; SET TRANSACTION SNAPSHOT '{snapshot}'");
+    db.run(&format!("{import}; TABLE visit; COMMIT")).await;
+    assert_eq!(
+        db.sqlstate(&format!("{import}; INSERT INTO visit VALUES (''); COMMIT")).await,
+        "0A000"
+    );
 }

@@ -77,6 +77,8 @@ fn only_a_sure_key_makes_a_look_up() {
         ("UPDATE child SET a = 1 FROM t WHERE id = 5", "whole"),
         ("DELETE FROM child USING t WHERE id = 5", "whole"),
         ("INSERT INTO t VALUES (5) ON CONFLICT DO NOTHING", "whole"),
+        ("INSERT INTO t VALUES (5) ON CONFLICT (id) DO UPDATE SET a = 1 WHERE b", "whole"),
+        ("INSERT INTO t VALUES (5) ON CONFLICT (id) DO UPDATE SET a = 1", "nothing"),
         ("INSERT INTO t VALUES (5)", "nothing"),
     ];
     let parameters = &[
@@ -114,6 +116,14 @@ fn single_table_queries_note_their_rows() {
         ("WITH t AS (SELECT) SELECT FROM t FOR UPDATE", "", true),
         ("SELECT Hold()", "", true),
         ("LOCK t", "", true),
+        ("SELECT FROM t FOR KEY SHARE", "", true),
+        (
+            ";SELECT; SELECT FROM s.T FOR SHARE;",
+            ";SELECT; SELECT FROM s.T WHERE 2t FOR SHARE;",
+            false,
+        ),
+        ("CREATE PROCEDURE p() BEGIN ATOMIC SELECT; SELECT FROM t FOR UPDATE; END", "", false),
+        ("CREATE RULE r AS ON INSERT TO t DO (SELECT; SELECT FROM t FOR UPDATE)", "", false),
         ("CREATE VIEW w AS SELECT FROM t FOR UPDATE", "", false),
         ("SELECT 'FOR UPDATE' FROM t", "", false),
     ];
@@ -125,8 +135,8 @@ fn single_table_queries_note_their_rows() {
         assert_eq!(kind(str::from_utf8(&sent).unwrap()), kind(text));
         let short = String::from_utf8(sent)
             .unwrap()
-            .replace("chorus.note_lock(2, t.tableoid, t.ctid) IS NOT NULL ", "2t")
-            .replace("chorus.note_lock(4, x.tableoid, x.ctid) IS NOT NULL ", "4x")
+            .replace(r#"chorus.note_lock(2, "t".tableoid, "t".ctid) IS NOT NULL "#, "2t")
+            .replace(r#"chorus.note_lock(4, "x".tableoid, "x".ctid) IS NOT NULL "#, "4x")
             .replace("  ", " ");
         assert_eq!(short, if expected.is_empty() { text } else { expected });
     }
