@@ -9,6 +9,7 @@ pub mod hybrid;
 mod ids;
 pub mod invalidation;
 mod key;
+pub mod locks;
 pub mod peer;
 mod request;
 pub mod seq;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Key, Position, Starts, TxnId, bounded};
+use crate::{Key, Position, Starts, TxnId, bounded, locks};
 
 /// The most keys in one request. Room for [`crate::KeySet::MAX_VALUES`] single values
 /// and a whole-space claim on each relation of a very large schema.
@@ -43,6 +43,7 @@ pub enum Request {
     },
     /// Ends a reservation, granted or waiting. It has no reply.
     Release(Ticket),
+    Lock(locks::Request),
 }
 
 /// The fate of a submission.
@@ -66,4 +67,5 @@ pub enum Reply {
     Verdict(TxnId, Verdict),
     /// The latest position, or the end of the log when a reservation was granted.
     Position(Ticket, Position),
+    Lock(Ticket, locks::Answer),
 }

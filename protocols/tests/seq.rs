@@ -46,6 +46,12 @@ fn replies(sequencer: &mut Sequencer) -> Vec<Reply> {
     std::iter::from_fn(|| sequencer.next_reply()).map(|(_, reply)| reply).collect()
 }
 
+/// The next thing that the follower sends, other than the locks with which a link begins.
+fn sent(follower: &mut Follower<()>) -> Option<Outgoing<()>> {
+    std::iter::from_fn(|| follower.next_outgoing())
+        .find(|it| !matches!(it, Outgoing::Request(Request::Lock(_))))
+}
+
 fn first_entry(id: TxnId) -> Certified {
     Certified { position: at(1), id, digest: Digest::default().then(at(1), id), keys: vec![] }
 }
@@ -154,9 +160,9 @@ fn a_member_that_has_not_reported_holds_the_log_back() {
 fn in_doubt() -> Follower<()> {
     let mut follower = Follower::new(Tip::at(at(0)));
     follower.submit(write(id(2, 1), 1));
-    assert_eq!(follower.next_outgoing(), None);
+    assert_eq!(sent(&mut follower), None);
     follower.connected(at(0));
-    assert_eq!(follower.next_outgoing(), Some(Outgoing::Submission(write(id(2, 1), 1))));
+    assert_eq!(sent(&mut follower), Some(Outgoing::Submission(write(id(2, 1), 1))));
     follower.disconnected();
     follower
 }
@@ -166,9 +172,9 @@ fn a_follower_resubmits_only_what_the_log_lacks() {
     for (committed, resubmits) in [(id(2, 1), false), (id(1, 1), true)] {
         let mut follower = in_doubt();
         follower.connected(at(1));
-        assert_eq!(follower.next_outgoing(), None);
+        assert_eq!(sent(&mut follower), None);
         follower.entry(&first_entry(committed)).unwrap();
-        assert_eq!(follower.next_outgoing().is_some(), resubmits);
+        assert_eq!(sent(&mut follower).is_some(), resubmits);
     }
 }
 
@@ -178,7 +184,7 @@ fn giving_up_is_certain_only_while_no_copy_can_commit() {
     let mut follower = in_doubt();
     follower.connected(at(0));
     assert_eq!(follower.abandon(id(2, 1)), Abandoned::NotCommitted);
-    assert_eq!(follower.next_outgoing(), None);
+    assert_eq!(sent(&mut follower), None);
 }
 
 #[test]
@@ -190,8 +196,8 @@ fn a_follower_repeats_unanswered_requests_on_a_new_link() {
     follower.request(Request::Release(Ticket(2)));
     follower.disconnected();
     follower.connected(at(0));
-    assert_eq!(follower.next_outgoing(), Some(Outgoing::Request(reserve(3, id(2, 3), &[1]))));
-    assert_eq!(follower.next_outgoing(), None);
+    assert_eq!(sent(&mut follower), Some(Outgoing::Request(reserve(3, id(2, 3), &[1]))));
+    assert_eq!(sent(&mut follower), None);
 }
 
 #[test]

@@ -195,6 +195,7 @@ impl World {
                 assert!(at.raw() as usize <= self.durable, "lost to a commit that is not durable");
                 self.tell(id, Told::Aborted);
             }
+            Reply::Lock(..) => panic!("nobody asked for a lock"),
             Reply::Position(_, at) => assert!(at.raw() as usize <= self.durable),
         }
     }

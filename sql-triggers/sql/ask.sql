@@ -25,8 +25,8 @@ CREATE FUNCTION chorus.new_nonce() RETURNS bigint
 LANGUAGE sql
 RETURN ('x' || encode(substr(uuid_send(gen_random_uuid()), 1, 6), 'hex'))::bit(47)::bigint;
 
--- Sends a question without waiting. It ends the handler of any earlier one.
-CREATE FUNCTION chorus.tell(question text, nonce bigint DEFAULT chorus.new_nonce()) RETURNS void
+-- Sends a question. A new nonce ends the handler of any earlier one.
+CREATE FUNCTION chorus.tell(question text, nonce bigint) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
     key CONSTANT bytea := (SELECT digest FROM chorus.secret);

@@ -59,6 +59,8 @@ RETURN (
                FILTER (WHERE chorus.identity_index(rel) IS NULL),
         'Unlogged, so a node takes a new copy if its server crashes while they hold rows: '
             || string_agg(rel::text, ', ' ORDER BY rel::text) FILTER (WHERE relpersistence = 'u'),
+        'Warning: the advisory locks that these routines take hold on one node only: '
+            || chorus.locking_routines(),
         'Starting data, which must be the same on every node: '
             || (SELECT encode(fingerprint, 'hex') FROM chorus.node))
     FROM chorus.replicated WHERE relkind = 'r');

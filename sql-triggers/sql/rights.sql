@@ -41,3 +41,12 @@ GRANT EXECUTE ON FUNCTION chorus.note_lock, chorus.may_be_own, chorus.may_includ
 GRANT EXECUTE ON ROUTINE chorus.ddl_settings, chorus.plan_index, chorus.await_index TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.lasting_state, chorus.request_digest TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;
+
+-- Advisory locks are everybody's, as in PostgreSQL.
+DO $$
+BEGIN
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', (
+        SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc
+        WHERE pronamespace = 'chorus'::regnamespace AND proname ~ '^(claim_lock$|pg_.*advisory_)'));
+END
+$$;

@@ -17,6 +17,8 @@ pub struct Names {
     pub harmless_functions: Vec<String>,
     /// Views that reach a function which may write.
     pub risky_relations: Vec<String>,
+    /// Some routine's source mentions LISTEN or UNLISTEN.
+    pub has_listening_code: bool,
     pub outline: Outline,
 }
 
@@ -112,11 +114,14 @@ impl Admin {
 
     pub async fn names(&self) -> Result<Names> {
         let sql = "SELECT ARRAY(SELECT chorus.harmless_functions()),
-                          ARRAY(SELECT chorus.risky_relations())";
+                          ARRAY(SELECT chorus.risky_relations()),
+                          EXISTS (SELECT FROM pg_proc WHERE oid >= 16384
+                                  AND prosrc ~* '\\m(un)?listen\\M')";
         let row = self.slow.query_typed_one(sql, &[]).await?;
         Ok(Names {
             harmless_functions: row.try_get(0)?,
             risky_relations: row.try_get(1)?,
+            has_listening_code: row.try_get(2)?,
             outline: Outline::read(&self.slow).await?,
         })
     }

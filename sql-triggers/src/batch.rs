@@ -48,6 +48,7 @@ impl Batch {
                     }
                 }
             }
+            Op::Notify(_) => {}
             Op::Step { json, .. } => {
                 self.cut();
                 self.push(Action { kind: "step", subject: json, ..Action::default() });

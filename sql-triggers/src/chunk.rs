@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::notify::Notification;
 use crate::{Error, Result};
 
 const VERSION: u8 = 1;
@@ -43,6 +44,8 @@ pub(crate) enum Op {
     Rows(Rows),
     Truncate { table: Bytes },
     Step { json: Bytes, changes_schema: bool },
+    /// Not for the applier: the node sends these once it is done.
+    Notify(Vec<Notification>),
 }
 
 /// Adds an operation to a chunk, which may still be empty.

@@ -27,8 +27,8 @@ const OPTIONS: &str = "-c search_path=pg_catalog,pg_temp -c role=none -c jit=off
 /// Where the database is, and how to log in to it as a superuser.
 #[derive(Clone)]
 pub struct Connector {
-    config: Config,
-    tls: Option<MakeRustlsConnect>,
+    pub(crate) config: Config,
+    pub(crate) tls: Option<MakeRustlsConnect>,
 }
 
 impl Connector {
@@ -80,7 +80,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    fn drive((client, socket): (Client, impl Future<Output: Send> + Send + 'static)) -> Self {
+    pub(crate) fn drive((client, socket): (Client, impl Future<Output: Send> + Send + 'static)) -> Self {
         let (living, alive) = watch::channel(());
         tokio::spawn(async move {
             socket.await;

@@ -10,6 +10,7 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/record.sql"),
     include_str!("../sql/commit.sql"),
     include_str!("../sql/ask.sql"),
+    include_str!("../sql/locks.sql"),
     include_str!("../sql/owners.sql"),
     include_str!("../sql/obstacles.sql"),
     include_str!("../sql/tables/types.sql"),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::hybrid::Reign;
+use crate::locks::Holder;
 use crate::{Certified, Position, Reply, Request, Submission, Ticket, Tip, TxnId};
 
 /// What to put on the link next.
@@ -42,6 +43,7 @@ pub struct Follower<B> {
     unanswered: BTreeMap<Ticket, Request>,
     /// Requests not yet sent on this link; empty while there is none.
     requests: VecDeque<Request>,
+    locks: Holder,
 }
 
 impl<B: Clone> Follower<B> {
@@ -56,6 +58,7 @@ impl<B: Clone> Follower<B> {
             in_doubt: BTreeSet::new(),
             unanswered: BTreeMap::new(),
             requests: VecDeque::new(),
+            locks: Holder::default(),
         }
     }
 
@@ -83,6 +86,7 @@ impl<B: Clone> Follower<B> {
                 self.unanswered.insert(*ticket, request.clone());
             }
             Request::Release(ticket) => self.forget(*ticket),
+            Request::Lock(request) => self.locks.request(request),
         }
         if self.fence.is_some() {
             self.requests.push_back(request);
@@ -104,7 +108,9 @@ impl<B: Clone> Follower<B> {
     /// The sequencer accepted a new link when its last position was `head`.
     pub fn connected(&mut self, head: Position) {
         self.fence = Some(head);
-        self.requests = self.unanswered.values().cloned().collect();
+        // The locks go first: no `Head` may renew their lease at a manager that does not know them.
+        let locks = self.locks.opening().map(Request::Lock);
+        self.requests = locks.chain(self.unanswered.values().cloned()).collect();
         self.resolve_doubts();
     }
 
@@ -145,6 +151,7 @@ impl<B: Clone> Follower<B> {
         match reply {
             Reply::Verdict(id, _) => self.settle(id),
             Reply::Position(ticket, _) => self.forget(ticket),
+            Reply::Lock(ticket, answer) => self.locks.answer(ticket, answer),
         }
     }
 

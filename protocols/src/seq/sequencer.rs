@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::reservations::Reservations;
 use crate::certifier::{Bounds, Certifier};
+use crate::locks::Manager;
 use crate::{
     Certified, Digest, History, NodeId, Position, Reply, Request, Submission, Ticket, Tip, Verdict,
 };
@@ -26,6 +27,7 @@ impl Link {
 pub struct Sequencer {
     certifier: Certifier,
     reservations: Reservations,
+    locks: Manager,
     /// The last position given out, durable or not.
     head: Position,
     digest: Option<Digest>,
@@ -47,9 +49,12 @@ impl Sequencer {
     /// A sequencer that goes on from a history, all of which is durable.
     pub fn resume(history: History, members: impl IntoIterator<Item = NodeId>) -> Self {
         let base = history.tip();
+        let (members, mut locks) = (Vec::from_iter(members), Manager::default());
+        locks.set_members(members.iter().copied());
         Self {
             certifier: history.certifier,
             reservations: Reservations::default(),
+            locks,
             head: base.position,
             digest: base.digest,
             durable: base.position,
@@ -138,12 +143,24 @@ impl Sequencer {
             }
             Request::Reserve { .. } => {}
             Request::Release(ticket) => self.reservations.release(link.node, Some(ticket)),
+            Request::Lock(request) => self.locks.request(link.node, request),
         }
         self.grant();
     }
 
+    /// Lets a [`TICK`](crate::locks::TICK) pass. Returns the links of the nodes that have lost their
+    /// locks. Disconnect them at once, so that nothing commits that was sent under those.
+    pub fn tick(&mut self) -> Vec<Link> {
+        let silent = self.locks.tick();
+        self.grant();
+        silent.iter().filter_map(|node| self.links.get(node).copied()).collect()
+    }
+
     /// Tells a node the latest position, ahead of the replies that wait for the disk.
     pub fn answer(&mut self, link: Link, ticket: Ticket, head: Position) {
+        if self.is_current(link) {
+            self.locks.hear(link.node);
+        }
         self.replies.push_front((self.durable, link, Reply::Position(ticket, head)));
     }
 
@@ -173,6 +190,7 @@ impl Sequencer {
     /// Takes a new list of members. A newcomer holds the log back until it reports. Returns those
     /// who left, whose links are no longer listened to.
     pub fn set_members(&mut self, members: &[NodeId]) -> Vec<NodeId> {
+        self.locks.set_members(members.iter().copied());
         let left: Vec<_> =
             self.flushed.keys().copied().filter(|id| !members.contains(id)).collect();
         for node in &left {
@@ -203,6 +221,11 @@ impl Sequencer {
     }
 
     fn grant(&mut self) {
+        while let Some((node, ticket, answer)) = self.locks.next_answer(self.head) {
+            if let Some(&link) = self.links.get(&node) {
+                self.reply(link, Reply::Lock(ticket, answer));
+            }
+        }
         for (node, ticket) in self.reservations.grant() {
             if let Some(&link) = self.links.get(&node) {
                 self.reply(link, Reply::Position(ticket, self.head));

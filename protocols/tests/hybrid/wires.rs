@@ -149,7 +149,7 @@ impl World {
         match reply {
             Reply::Verdict(txn, Verdict::Committed(at)) => self.tell(n, txn, Told::Committed(at)),
             Reply::Verdict(txn, _) => self.tell(n, txn, Told::Aborted),
-            Reply::Position(..) => {}
+            Reply::Position(..) | Reply::Lock(..) => {}
         }
     }
 }

@@ -16,6 +16,7 @@ mod hybrid;
 mod invalidation;
 mod link;
 mod listener;
+mod locks;
 mod log;
 mod offline;
 mod replies;
@@ -42,6 +43,7 @@ pub use self::error::ClusterError;
 use self::error::Halt;
 use self::hybrid::Hybrid;
 use self::invalidation::Invalidation;
+pub use self::locks::{HeldLock, LockLease, NotLocked};
 use self::log::Log;
 pub use self::log::Reader;
 pub use self::offline::{Extent, Offline, write_whole};
@@ -78,6 +80,7 @@ struct Running {
     run: u64,
     /// Numbers both transactions and tickets.
     serial: AtomicU64,
+    locks: locks::Locks,
     task: tokio::sync::Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -144,6 +147,7 @@ impl Cluster {
             hybrid,
             run: rand::random(),
             serial: AtomicU64::new(1),
+            locks: locks::Locks::default(),
             task,
         })))
     }

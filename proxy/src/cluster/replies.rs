@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::Mutex;
 
-use protocols::{Position, Reply, Ticket, TxnId, Verdict};
+use protocols::{Position, Reply, Ticket, TxnId, Verdict, locks};
 use tokio::sync::oneshot;
 
 use super::entry::Entry;
@@ -14,6 +14,7 @@ use super::lock;
 pub(super) struct Replies {
     pub verdicts: Waiting<TxnId, Verdict>,
     pub positions: Waiting<Ticket, Position>,
+    pub locks: Waiting<Ticket, locks::Answer>,
 }
 
 impl Replies {
@@ -21,6 +22,7 @@ impl Replies {
         match reply {
             Reply::Verdict(id, verdict) => self.verdicts.answer(id, verdict),
             Reply::Position(ticket, position) => self.positions.answer(ticket, position),
+            Reply::Lock(ticket, answer) => self.locks.answer(ticket, answer),
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use protocols::seq::{self, Link};
-use protocols::{NodeId, Position, Reply, Request, Submission, Ticket};
+use protocols::{NodeId, Position, Reply, Request, Submission, Ticket, locks};
 use tokio::sync::{mpsc, watch};
 
 use super::body::Chunks;
@@ -61,6 +61,25 @@ impl Sequencer {
     pub async fn call_roll(&self) {
         tokio::time::sleep(ROLL_CALL).await;
         self.missing.send_modify(BTreeSet::clear);
+    }
+
+    /// Under SEQ, is the lock manager's clock. Never returns.
+    pub async fn keep_time(&self) {
+        // This node's own locks ended with its last process.
+        self.request(self.local, Request::Lock(locks::Request::Reclaim(Vec::new())));
+        loop {
+            tokio::time::sleep(locks::TICK).await;
+            self.tick();
+        }
+    }
+
+    pub fn tick(&self) {
+        self.step(|state| {
+            for link in state.machine.tick().into_iter().filter(|&link| link != self.local) {
+                state.machine.disconnect(link);
+                state.outboxes.remove(&link.node());
+            }
+        });
     }
 
     /// Waits until the roll call is over. Never ends once the node has halted.

@@ -181,7 +181,9 @@ async fn run(
     let duty = async {
         match (&host, &role) {
             (Host::Hybrid(hybrid), _) => shared.halt.raise(hybrid.run().await),
-            (_, Role::Sequencer(sequencer)) => sequencer.call_roll().await,
+            (_, Role::Sequencer(sequencer)) => {
+                tokio::join!(sequencer.call_roll(), sequencer.keep_time());
+            }
             (_, Role::Follower(follower)) => shared.halt.raise(follower.run(&upstream).await),
         }
     };

@@ -40,6 +40,8 @@ pub enum Request {
     Log {
         after: Position,
     },
+    /// The channels that the caller listens on follow, and whether it wants to know the other's.
+    Channels,
 }
 
 pub type Answer<T> = Result<T, Denial>;

@@ -160,6 +160,7 @@ impl Desk {
         let Opening { name, request, .. } = opening;
         let changed = match request {
             Request::Report(news) => return Ok(channel.send(&self.report(news)).await?),
+            Request::Channels => return self.node.notifier.answer(channel).await,
             Request::Log { after } => {
                 return succession::send_log(&self.node.cluster, after, channel).await;
             }

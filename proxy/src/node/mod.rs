@@ -4,6 +4,8 @@ mod blockers;
 mod builds;
 mod desk;
 mod freshness;
+mod holdings;
+mod notify;
 mod queue;
 mod registry;
 mod repair;
@@ -24,6 +26,8 @@ use protocols::Position;
 use tokio::sync::watch;
 
 pub use self::blockers::Rivals;
+pub use self::holdings::Holdings;
+pub use self::notify::{MAX_CHANNELS, Notifier, Subscription};
 pub use self::supervisor::run;
 pub use self::term::Term;
 pub use self::tickets::{Ticket, Turn};
@@ -83,6 +87,7 @@ pub struct Node {
     pub cluster: Cluster,
     pub gate: Gate,
     pub metrics: Arc<Metrics>,
+    pub notifier: Notifier,
     applied: watch::Sender<Position>,
     /// The last position whose commit has been started.
     exposed: AtomicU64,

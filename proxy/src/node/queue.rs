@@ -68,6 +68,7 @@ impl Queue<'_> {
             self.term.schema_changed();
         }
         self.node.note_applied(last);
+        self.node.notifier.note_applied(self.node, run);
         self.node.metrics.applied_writesets.inc_by(run.len() as u64);
         run.clear();
         Ok(())

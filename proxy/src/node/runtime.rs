@@ -71,8 +71,9 @@ pub(super) async fn serve(
     let applied = watch::Sender::new(position);
     let (exposed, confirmations) = Default::default();
     let lineage = Lineage::new(&config.cluster, fingerprint, epoch);
+    let notifier = super::Notifier::new(fingerprint);
     let node =
-        Arc::new(Node { config, cluster, gate, metrics, exposed, confirmations, lineage, applied });
+        Arc::new(Node { config, cluster, gate, metrics, notifier, exposed, confirmations, lineage, applied });
     let desk = Arc::new(Desk {
         node: node.clone(),
         connector,
@@ -141,6 +142,7 @@ impl Runtime {
             ended = term.refresh_vocabulary() => ended,
             ended = self.desk.follow_roster(&term) => ended,
             ended = self.open_when_caught_up(&term) => ended,
+            never = self.node.notifier.run(&self.node, &self.desk.connector) => match never {},
             () = term.admin.closed() => Ok(()),
         }
     }
@@ -152,6 +154,7 @@ impl Runtime {
         // Without the sequencer, reads go on from all that this node has received.
         let head = cluster.head().await.unwrap_or_else(|| cluster.received());
         self.node.has_applied(head).await;
+        self.node.notifier.catch_up(&self.node).await;
         self.set_service(Ok(term.clone()));
         tracing::info!(position = %head, "serving clients on {}", self.node.config.listen);
         std::future::pending().await

@@ -13,6 +13,7 @@ pub struct Vocabulary {
     pub edition: u64,
     known: Arc<Known>,
     catalog: Arc<Catalog>,
+    has_listening_code: bool,
     outdated: bool,
 }
 
@@ -24,7 +25,7 @@ impl Vocabulary {
             risky_relations: bytes(names.risky_relations),
         };
         let catalog = Arc::new(Catalog::new(names.outline));
-        Self { edition, known: Arc::new(known), catalog, outdated: false }
+        Self { edition, known: Arc::new(known), catalog, has_listening_code: names.has_listening_code, outdated: false }
     }
 
     /// Stands in from a schema change until the catalog was read again.
@@ -33,12 +34,18 @@ impl Vocabulary {
             edition: self.edition + 1,
             known: self.known.clone(),
             catalog: self.catalog.clone(),
+            has_listening_code: true,
             outdated: true,
         }
     }
 
     pub(super) fn is_outdated(&self) -> bool {
         self.outdated
+    }
+
+    /// Whether some routine may run LISTEN or UNLISTEN.
+    pub fn may_listen(&self) -> bool {
+        self.has_listening_code
     }
 
     /// `None` while it is outdated.

@@ -31,6 +31,7 @@ impl Session {
         let (word, rest) = question.split_once(' ').unwrap_or((question, ""));
         match word {
             "outcome" => self.settle_request(rest),
+            "lock" => self.take_lock(rest),
             "ping" => ready(1).boxed(),
             _ => ready(ask::NOT_UNDERSTOOD).boxed(),
         }

@@ -165,6 +165,7 @@ impl Session {
             let id = node.cluster.next_id();
             pending.ticket = Some(self.term.tickets.issue(id, self.backend_pid()));
             let submitted = node.cluster.submit(id, starts, keys.clone(), body.clone());
+            let submitted = self.while_leased(submitted);
             // The release follows the writeset at once, so the next in line need not wait for us.
             let lease = self.lease.take();
             let submitted = async { tokio::join!(submitted, async { drop(lease) }).0 };

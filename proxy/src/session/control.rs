@@ -37,6 +37,8 @@ impl<'a> Source<'a> {
 
 impl Session {
     pub(super) fn send(&mut self, source: Source<'_>) {
+        self.note_unlocking(source.text());
+        self.note_listening(source.text());
         match source {
             Source::Query { text, offset } => {
                 messages::query(&mut self.server.output, text);

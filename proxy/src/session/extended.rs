@@ -185,6 +185,8 @@ impl Session {
         if self.replies.unsynced {
             self.synchronize(Route::Deputy { tag: false }).await?;
         }
+        self.review_locks(self.client.mode() == Mode::Live).await;
+        self.review_channels().await?;
         if self.settings.is_stale && self.client.mode() == Mode::Live {
             Box::pin(self.refresh_settings_at_rest()).await?;
         }

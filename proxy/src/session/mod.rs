@@ -18,6 +18,8 @@ mod extended;
 mod extract;
 mod freshness;
 mod hidden;
+mod listen;
+mod locks;
 mod prepared;
 mod pump;
 mod reach;
@@ -97,6 +99,8 @@ struct Session {
     replies: Replies,
     /// What the running statement has asked the node.
     asked: Option<ask::Asked>,
+    locks: Option<locks::Locks>,
+    listening: listen::Listening,
     names: Names,
     txn: Transaction,
     failure: Option<Failure>,
@@ -137,6 +141,8 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         backend_key: None,
         replies: Replies::default(),
         asked: None,
+        locks: None,
+        listening: listen::Listening::default(),
         names: Names::default(),
         txn: Transaction::default(),
         failure: None,
@@ -271,11 +277,11 @@ impl Session {
         }
         self.client.release();
         // The server goes first, and is not waited for: its locks must not outlast a slow client.
-        let Self { mut client, mut server, txn, .. } = self;
+        let Self { mut client, mut server, txn, asked, locks, .. } = self;
         crate::wire::frame::put(&mut server.output, b'X', &[]);
         server.release();
         let _ = futures_util::FutureExt::now_or_never(server.close());
-        drop((server, txn));
+        drop((server, txn, asked, locks));
         let _ = timeout(FAREWELL_TIMEOUT, client.pipe.close()).await;
     }
 }

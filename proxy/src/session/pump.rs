@@ -69,6 +69,8 @@ impl Session {
 
     /// Returns whether anything happened that a caller may be waiting for.
     fn poll_sides(&mut self, cx: &mut Context<'_>, read_client: bool) -> Flow<bool> {
+        self.poll_question(cx);
+        self.poll_lease(cx)?;
         let mut progress = false;
         if self.server.has_released() {
             let was_full = !self.server_has_room();
@@ -79,7 +81,6 @@ impl Session {
             progress |= was_full && self.server_has_room();
         }
         self.poll_client_write(cx)?;
-        self.poll_question(cx);
         if self.shielded || self.client.backlog() < BACKLOG_LIMIT {
             progress |= self.server.poll_read(cx).map_err(|_| End::ServerLeft)?.is_ready();
         }

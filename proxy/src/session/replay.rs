@@ -193,6 +193,7 @@ impl Session {
         self.failure = Some(Failure::Ours);
         self.rollback(false).await?;
         self.end_transaction(Block::None);
+        self.review_locks(false).await;
         if cause == Cause::Conflict && self.recording.is_opaque && self.keeps_state().await? {
             return self.fall_back().await;
         }
@@ -219,6 +220,7 @@ impl Session {
         let fallback = self.replay.fallback.take().ok_or_else(super::errors::cannot_roll_back)?;
         self.failure = Some(Failure::Ours);
         self.rollback(fallback.block.is_explicit()).await?;
+        self.review_locks(true).await;
         if fallback.block.is_explicit() {
             if self.txn.block == Block::None {
                 self.hidden("BEGIN", Route::Silent);

@@ -8,7 +8,9 @@ use crate::wire::view::{self, Report};
 impl Session {
     /// All that is to be put into a text of one or more statements.
     fn insertions(&mut self, text: &[u8]) -> Vec<Insertion> {
-        self.term.vocabulary().lock_notes(text, self.client.dialect())
+        let mut insertions = self.term.vocabulary().lock_notes(text, self.client.dialect());
+        insertions.extend(crate::sql::redirect_locks(text, self.client.dialect()));
+        insertions
     }
 
     /// The frame to handle in this one's place, if any. The replies to it will carry its edits.

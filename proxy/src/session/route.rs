@@ -96,6 +96,7 @@ impl Session {
             _ => frame,
         };
         let error = Report(&frame);
+        self.note_unwinding();
         for undo in self.replies.failed() {
             self.names.undo(undo);
         }

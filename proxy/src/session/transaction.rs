@@ -113,6 +113,7 @@ impl Session {
     }
 
     pub(super) fn end_transaction(&mut self, block: Block) {
+        self.note_unwinding();
         self.txn = Transaction { block, ..Transaction::default() };
         self.names.forget_portals();
         self.settings.may_have_reverted();
@@ -177,6 +178,7 @@ impl Session {
         self.node.metrics.rollbacks_for_applier.inc();
         let block = self.txn.block;
         self.rollback(block.is_explicit()).await?;
+        self.review_locks(false).await;
         if block == Block::Failed {
             self.fail_block().await?;
         }

@@ -3,6 +3,7 @@
 //! Nothing here validates SQL: the server does. Valid text is split exactly where the server splits
 //! it, and a statement that is not understood counts as an opaque write.
 
+mod advisory;
 mod classify;
 mod clauses;
 mod dialect;
@@ -22,6 +23,7 @@ mod tests;
 use std::collections::HashSet;
 use std::ops::Range;
 
+pub use advisory::redirect_locks;
 pub use dialect::{Dialect, Encoding};
 pub use locking::{hidden_locks, lock_notes, locks};
 pub use look_up::{Parameter, Run};

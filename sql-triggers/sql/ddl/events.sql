@@ -270,6 +270,7 @@ BEGIN
             ('~chorus_author_start', 'ddl_command_start', 'on_ddl_start'),
             ('!chorus_drop', 'sql_drop', 'on_ddl_drop'),
             ('!chorus_rewrite', 'table_rewrite', 'on_ddl_rewrite'),
+            ('!chorus_locks', 'ddl_command_end', 'warn_of_local_locks'),
             ('!chorus_end', 'ddl_command_end', 'on_ddl_end')
         ) AS triggers (name, event, function)
     LOOP

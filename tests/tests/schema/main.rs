@@ -21,18 +21,17 @@ async fn scripts_end_as_on_a_plain_server() {
         script::run(text, &cluster, Some(&plain)).await;
         cluster.assert_matches(&plain).await;
     }
-    settings_locks_and_notifications_stay_local(&cluster).await;
+    settings_and_table_locks_stay_local(&cluster).await;
 }
 
-async fn settings_locks_and_notifications_stay_local(cluster: &Cluster) {
+async fn settings_and_table_locks_stay_local(cluster: &Cluster) {
     let (first, second) = (cluster.connect(0).await, cluster.connect(1).await);
     let altered = "SELECT count(*) FROM pg_file_settings WHERE setting = '999ms'";
     assert_eq!([first.value(altered).await, second.value(altered).await], ["1", "0"]);
 
     let submitted = cluster.node(0).metric("writesets_submitted").await;
-    first.run("SET work_mem = '1MB'; NOTIFY news; SELECT pg_advisory_lock(1)").await;
+    first.run("SET work_mem = '1MB'").await;
     first.run("BEGIN; LOCK maintenance.t").await;
-    assert_eq!(second.value("SELECT pg_try_advisory_lock(1)").await, "t");
     second.run("BEGIN; LOCK maintenance.t NOWAIT; COMMIT").await;
     first.run("COMMIT").await;
     assert_eq!(cluster.node(0).metric("writesets_submitted").await, submitted);

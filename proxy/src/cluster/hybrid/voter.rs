@@ -22,7 +22,7 @@ use crate::cluster::{dial, uplink};
 /// The pause between rounds of a duty that looks for something to do.
 const ROUND: Duration = Duration::from_millis(100);
 /// How often the leader makes sure that a majority still answers it.
-const MAJORITY_CHECK: Duration = Duration::from_millis(500);
+const MAJORITY_CHECK: Duration = protocols::locks::TICK;
 
 pub(super) struct Voter {
     pub consensus: Consensus,
@@ -93,7 +93,7 @@ impl Voter {
             tokio::select! {
                 () = self.consensus.changed_from(Some(leadership)) => {}
                 _ = self.reign(node) => sleep(ROUND).await,
-                () = self.lose_majority() => {}
+                () = self.lose_majority(node) => {}
                 never = self.keep_voters(node) => match never {},
                 never = self.abdicate_when_leaving(node) => match never {},
             }
@@ -163,8 +163,11 @@ impl Voter {
     }
 
     /// Ends a reign that is cut off, so that commits waiting for it run into `commit_timeout`.
-    async fn lose_majority(&self) {
+    /// Until then it is the lock manager's clock, which thus stands still for a deposed leader.
+    async fn lose_majority(&self, node: &Hybrid) {
         while timeout(SILENCE, self.consensus.reach_majority()).await.is_ok() {
+            let reigning = node.view.borrow().reigning.clone();
+            reigning.inspect(|(_, sequencer)| sequencer.tick());
             sleep(MAJORITY_CHECK).await;
         }
     }
