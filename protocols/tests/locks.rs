@@ -144,6 +144,18 @@ fn a_silent_node_loses_its_locks_and_its_link() {
 }
 
 #[test]
+fn a_new_link_keeps_a_nodes_locks_but_not_its_waits() {
+    let mut rig = Rig::open();
+    rig.send(0, wait(claim(1, 1, 7, false)));
+    rig.send(1, wait(claim(2, 1, 8, false)));
+    rig.send(1, wait(claim(3, 1, 7, false)));
+    rig.links[1] = rig.sequencer.connect(NODES[1]);
+    assert_eq!(rig.send(0, release(1)), []);
+    assert_eq!(rig.send(0, wait(claim(4, 1, 8, false))), []);
+    assert_eq!(rig.send(1, locks::Request::Reclaim(Vec::new())), [(4, GRANTED)]);
+}
+
+#[test]
 fn a_cycle_fails_one_waiter() {
     let mut rig = Rig::open();
     for node in 0..3 {

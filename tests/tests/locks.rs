@@ -78,6 +78,8 @@ async fn a_lock_is_held_exactly_as_long_as_the_backend_holds_it() {
         ("COMMIT; SET ROLE pg_monitor; SET search_path = ''; SELECT pg_advisory_lock(20)", true),
     ] {
         assert_eq!(holder.try_rows(sql).await.is_err(), sql.contains("/ 0"), "{sql}");
+        // The driver returns an error before its request has ended.
+        holder.run("").await;
         assert_eq!(is_free(&other, 20).await, !is_held, "{sql}");
     }
     let attempt = other.prepare("SELECT pg_try_advisory_lock($1)").await.unwrap();

@@ -96,6 +96,15 @@ impl Manager {
         }
     }
 
+    /// Ends the waits of a node whose link has ended. It asks again on the next, where a grant of
+    /// an earlier wait would be undone by the reclaim that it crosses.
+    pub fn withdraw(&mut self, node: NodeId) {
+        let waiting = self.queues.values().flat_map(|queue| &queue.waiting);
+        let ids: Vec<_> = waiting.filter(|entry| entry.node == node).map(Entry::id).collect();
+        ids.into_iter().for_each(|id| _ = self.remove(id));
+        self.grant_all();
+    }
+
     /// Returns the nodes whose claims have ended for their silence.
     pub fn tick(&mut self) -> Vec<NodeId> {
         self.now += 1;

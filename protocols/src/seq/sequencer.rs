@@ -83,6 +83,7 @@ impl Sequencer {
         let link = Link { node, serial: self.links_made };
         self.links.insert(node, link);
         self.reservations.release(node, None);
+        self.locks.withdraw(node);
         self.grant();
         link
     }
@@ -91,6 +92,7 @@ impl Sequencer {
         if self.is_current(link) {
             self.links.remove(&link.node);
             self.reservations.release(link.node, None);
+            self.locks.withdraw(link.node);
             self.grant();
         }
     }

@@ -185,7 +185,8 @@ impl Session {
         if self.replies.unsynced {
             self.synchronize(Route::Deputy { tag: false }).await?;
         }
-        self.review_locks(self.client.mode() == Mode::Live).await;
+        let is_seen = self.locks.is_some() && self.client.has_caught_up();
+        self.review_locks(is_seen).await;
         self.review_channels().await?;
         if self.settings.is_stale && self.client.mode() == Mode::Live {
             Box::pin(self.refresh_settings_at_rest()).await?;
