@@ -30,7 +30,7 @@ async fn settings_and_table_locks_stay_local(cluster: &Cluster) {
     assert_eq!([first.value(altered).await, second.value(altered).await], ["1", "0"]);
 
     let submitted = cluster.node(0).metric("writesets_submitted").await;
-    first.run("SET work_mem = '1MB'").await;
+    first.run("SET work_mem = '1MB'; NOTIFY unheard; SELECT pg_advisory_lock(1)").await;
     first.run("BEGIN; LOCK maintenance.t").await;
     second.run("BEGIN; LOCK maintenance.t NOWAIT; COMMIT").await;
     first.run("COMMIT").await;
