@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 use pgchorus_protocols::certifier::Bounds;
 use pgchorus_protocols::locks::{self, Answer, Claim, LEASE, Lock, Name, Owner, PATIENCE, TICK};
 use pgchorus_protocols::seq::{Follower, Link, Outgoing, Sequencer};
-use pgchorus_protocols::{NodeId, Position, Reply, Request, Starts, Submission, Ticket, Tip, TxnId};
+use pgchorus_protocols::{
+    NodeId, Position, Reply, Request, Starts, Submission, Ticket, Tip, TxnId,
+};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -30,7 +32,10 @@ fn release(ticket: u64) -> locks::Request {
 }
 
 fn blocks(ticket: u64, owners: &[i32]) -> locks::Request {
-    locks::Request::Blocks { ticket: Ticket(ticket), owners: owners.iter().copied().map(Owner).collect() }
+    locks::Request::Blocks {
+        ticket: Ticket(ticket),
+        owners: owners.iter().copied().map(Owner).collect(),
+    }
 }
 
 fn sequencer() -> Sequencer {
@@ -199,7 +204,9 @@ struct Node {
 
 impl Node {
     fn relies_on(&self, now: u64) -> Option<Lock> {
-        self.claim.filter(|_| self.is_granted && self.lease.1 && now < self.lease.0).map(|it| it.lock)
+        self.claim
+            .filter(|_| self.is_granted && self.lease.1 && now < self.lease.0)
+            .map(|it| it.lock)
     }
 
     fn hang_up(&mut self) {
@@ -268,7 +275,8 @@ fn simulate(seed: u64) -> usize {
             120..135 => node.release(),
             135..200 if node.claim.is_none() => {
                 let claim = claim(step, 1, rng.random_range(0..2), rng.random_bool(0.3));
-                (node.claim, node.is_granted, node.lease) = (Some(claim), false, (now + lease, false));
+                (node.claim, node.is_granted, node.lease) =
+                    (Some(claim), false, (now + lease, false));
                 node.heads.clear();
                 node.follower.request(Request::Lock(wait(claim)));
             }
@@ -289,7 +297,10 @@ fn simulate(seed: u64) -> usize {
             _ => node.receive(now, lease),
         }
         while let Some((link, reply)) = sequencer.next_reply() {
-            nodes.iter_mut().filter(|it| it.link == Some(link)).for_each(|it| it.down.push_back(reply));
+            nodes
+                .iter_mut()
+                .filter(|it| it.link == Some(link))
+                .for_each(|it| it.down.push_back(reply));
         }
         let held: Vec<_> = nodes.iter().filter_map(|node| node.relies_on(now)).collect();
         for (index, one) in held.iter().enumerate() {

@@ -42,8 +42,13 @@ pub(crate) struct Rows {
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Op {
     Rows(Rows),
-    Truncate { table: Bytes },
-    Step { json: Bytes, changes_schema: bool },
+    Truncate {
+        table: Bytes,
+    },
+    Step {
+        json: Bytes,
+        changes_schema: bool,
+    },
     /// Not for the applier: the node sends these once it is done.
     Notify(Vec<Notification>),
 }

@@ -80,7 +80,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(crate) fn drive((client, socket): (Client, impl Future<Output: Send> + Send + 'static)) -> Self {
+    pub(crate) fn drive(
+        (client, socket): (Client, impl Future<Output: Send> + Send + 'static),
+    ) -> Self {
         let (living, alive) = watch::channel(());
         tokio::spawn(async move {
             socket.await;

@@ -85,7 +85,8 @@ async fn a_lock_is_held_exactly_as_long_as_the_backend_holds_it() {
     let attempt = other.prepare("SELECT pg_try_advisory_lock($1)").await.unwrap();
     assert_eq!(attempt.columns()[0].name(), "pg_try_advisory_lock");
     assert!(!other.query_one(&attempt, &[&20i64]).await.unwrap().get::<_, bool>(0));
-    let own = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()";
+    let own =
+        "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()";
     assert_eq!(other.value(own).await, "0");
     drop(holder);
     other.run("SELECT pg_advisory_lock(20)").await;
@@ -199,7 +200,8 @@ async fn a_routine_is_warned_of_unless_it_calls_our_functions() {
             "CREATE PROCEDURE {name}() LANGUAGE sql AS 'SELECT {schema}pg_advisory_lock({key})'"
         );
         let replies = client.ask(create).await;
-        let warning = format!("the advisory locks that public.{name}() takes hold on one node only");
+        let warning =
+            format!("the advisory locks that public.{name}() takes hold on one node only");
         let notice = replies.iter().find(|it| it.tag == b'N').and_then(|it| it.field(b'M'));
         assert_eq!(notice, is_local.then_some(warning));
         client.rows(&format!("CALL {name}()")).await;

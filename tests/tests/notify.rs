@@ -55,7 +55,9 @@ async fn each_listener_hears_each_committed_notification_once_and_in_order() {
     }
     let sender = cluster.connect(1).await;
     sender.run("BEGIN; NOTIFY news, 'never'; ROLLBACK").await;
-    sender.run("BEGIN; SAVEPOINT s; NOTIFY news, 'never'; ROLLBACK TO s; NOTIFY news; COMMIT").await;
+    sender
+        .run("BEGIN; SAVEPOINT s; NOTIFY news, 'never'; ROLLBACK TO s; NOTIFY news; COMMIT")
+        .await;
     sender.run("NOTIFY news, 'folded'; NOTIFY news, 'folded'").await;
     sender.run(&"BEGIN; NOTIFY news, 'same'; COMMIT;".repeat(20)).await;
     sender.run(r#"SELECT pg_notify('é"; x', '''ü'), pg_notify('unheard', '')"#).await;

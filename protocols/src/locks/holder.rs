@@ -15,7 +15,9 @@ pub struct Holder {
 impl Holder {
     pub fn request(&mut self, request: &Request) {
         match *request {
-            Request::Acquire { claim, waits } => _ = self.asked.insert(claim.ticket, (claim, waits)),
+            Request::Acquire { claim, waits } => {
+                _ = self.asked.insert(claim.ticket, (claim, waits))
+            }
             Request::Release(ticket) => {
                 self.asked.remove(&ticket);
                 self.held.remove(&ticket);

@@ -72,8 +72,17 @@ pub(super) async fn serve(
     let (exposed, confirmations) = Default::default();
     let lineage = Lineage::new(&config.cluster, fingerprint, epoch);
     let notifier = super::Notifier::new(fingerprint);
-    let node =
-        Arc::new(Node { config, cluster, gate, metrics, notifier, exposed, confirmations, lineage, applied });
+    let node = Arc::new(Node {
+        config,
+        cluster,
+        gate,
+        metrics,
+        notifier,
+        exposed,
+        confirmations,
+        lineage,
+        applied,
+    });
     let desk = Arc::new(Desk {
         node: node.clone(),
         connector,

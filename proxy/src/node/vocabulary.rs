@@ -25,7 +25,13 @@ impl Vocabulary {
             risky_relations: bytes(names.risky_relations),
         };
         let catalog = Arc::new(Catalog::new(names.outline));
-        Self { edition, known: Arc::new(known), catalog, has_listening_code: names.has_listening_code, outdated: false }
+        Self {
+            edition,
+            known: Arc::new(known),
+            catalog,
+            has_listening_code: names.has_listening_code,
+            outdated: false,
+        }
     }
 
     /// Stands in from a schema change until the catalog was read again.

@@ -60,7 +60,8 @@ fn in_code(mut lexer: Lexer<'_>, is_block: bool) -> Vec<Range<usize>> {
 }
 
 fn takes_lock(name: &[u8]) -> bool {
-    let rest = name.strip_prefix(b"pg_advisory_").or_else(|| name.strip_prefix(b"pg_try_advisory_"));
+    let rest =
+        name.strip_prefix(b"pg_advisory_").or_else(|| name.strip_prefix(b"pg_try_advisory_"));
     matches!(rest, Some(b"lock" | b"lock_shared" | b"xact_lock" | b"xact_lock_shared"))
 }
 

@@ -78,7 +78,8 @@ impl Channels {
     pub fn want(&mut self, channels: Vec<String>, now: Instant) -> bool {
         let before = self.wanted.len();
         for channel in channels {
-            let is_name = (1..=MAX_NAME).contains(&channel.chars().count()) && !channel.contains('\0');
+            let is_name =
+                (1..=MAX_NAME).contains(&channel.chars().count()) && !channel.contains('\0');
             if is_name && (self.wanted.len() < MAX_WANTED || self.wanted.contains_key(&channel)) {
                 self.wanted.insert(channel, now);
             }
