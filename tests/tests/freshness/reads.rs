@@ -26,7 +26,7 @@ async fn stale_reads(writer: &Db, read: impl AsyncFn() -> String) -> usize {
 }
 
 async fn prepared(db: &Db, sql: &str) -> String {
-    db.query_one(sql, &[]).await.unwrap().get::<_, i32>(0).to_string()
+    db.query_one(sql, &[]).await.expect(sql).get::<_, i32>(0).to_string()
 }
 
 #[tokio::test]

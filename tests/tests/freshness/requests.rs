@@ -4,7 +4,7 @@ use pgchorus_tests::wire::{self, Wire, error_code};
 use pgchorus_tests::{Cluster, Db, wait_for};
 
 async fn outcome(db: &Db, id: &str) -> String {
-    db.query_one("SELECT chorus.outcome($1)", &[&id]).await.unwrap().get(0)
+    db.query_one("SELECT chorus.outcome($1)", &[&id]).await.expect("an outcome").get(0)
 }
 
 fn attempt(id: &str, sql: &str) -> String {
