@@ -81,6 +81,13 @@ fn request(index: usize, keys: &[(u64, Mode)]) -> Submission<()> {
     }
 }
 
+impl Host {
+    fn reads_other_table_at_once(&self) -> bool {
+        let other = Some(&[Space(2)][..]);
+        self.member.passed(self.member.barrier(other), other) == Some(Position::START)
+    }
+}
+
 impl State {
     fn new(requests: &[Submission<()>], reserved: &[Key]) -> Self {
         let members = (0..NODES).map(|index| (id(index), 0)).collect();
@@ -247,6 +254,7 @@ fn explore<const N: usize>(requests: [Submission<()>; N], reserved: &[Key]) -> V
     while let Some(state) = stack.pop() {
         let longest = state.disks().iter().map(|disk| disk.log.len()).max().unwrap_or(0);
         assert!((0..NODES).all(|at| state.read_covers(at, longest)), "a stale read");
+        assert!(state.hosts.iter().all(|(host, _)| host.reads_other_table_at_once()));
         if settled.insert(hash(&state.disks())) {
             for code in 0..3usize.pow(NODES as u32) {
                 let fate =
