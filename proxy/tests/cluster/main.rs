@@ -6,6 +6,7 @@
 mod commits;
 mod group;
 mod hybrid;
+mod invalidation;
 mod large;
 mod links;
 mod log;
