@@ -55,7 +55,6 @@ impl Plan {
             nodes: nodes.clone(),
             sequencer: NodeId(1),
             protocol: Protocol::Seq,
-            freshness: Default::default(),
             listen: SocketAddr::from(([127, 0, 0, 1], 0)),
             peer_listen: node.address.parse().unwrap(),
             http_listen: None,
