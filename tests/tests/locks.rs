@@ -64,6 +64,10 @@ async fn a_lock_is_held_exactly_as_long_as_the_backend_holds_it() {
         ("SELECT pg_advisory_unlock(20)", true),
         ("SELECT pg_advisory_unlock(20)", false),
         ("BEGIN; SELECT pg_advisory_lock(20); ROLLBACK", true),
+        ("BEGIN; SELECT pg_advisory_xact_lock(20)", true),
+        ("SELECT pg_advisory_unlock(20)", true),
+        ("COMMIT", false),
+        ("SELECT pg_advisory_lock(20)", true),
         ("DISCARD ALL", false),
         ("BEGIN READ ONLY; SAVEPOINT s; SELECT pg_advisory_xact_lock(20)", true),
         ("ROLLBACK TO s", false),
@@ -165,6 +169,31 @@ async fn a_deadlock_through_a_lock_in_one_database_is_found() {
     let mut states: Vec<_> = join_all(waits).await.into_iter().map(|it| it.unwrap().1).collect();
     states.sort();
     assert_eq!(states, ["40P01", "ok", "ok"]);
+}
+
+#[tokio::test]
+async fn a_lock_that_changes_hands_within_a_request_is_no_deadlock() {
+    let cluster = Cluster::shared().await;
+    let (first, second) = (cluster.connect(1).await, cluster.connect(1).await);
+    first.run("BEGIN; SELECT pg_advisory_xact_lock(90)").await;
+    let second = waiting(cluster, 1, second, "SELECT pg_advisory_xact_lock(90)").await;
+    first.run("COMMIT; BEGIN; SELECT pg_advisory_xact_lock(90); COMMIT").await;
+    assert_eq!(second.await.unwrap().1, "ok");
+}
+
+#[tokio::test]
+async fn a_call_can_be_the_condition_of_a_query_that_locks_rows() {
+    let (holder, other) = pair().await;
+    holder
+        .run("CREATE TABLE queue (id int PRIMARY KEY); INSERT INTO queue VALUES (100), (101)")
+        .await;
+    Cluster::shared().await.settle().await;
+    holder.run("SELECT pg_advisory_lock(100)").await;
+    for schema in ["", "pg_catalog."] {
+        let sql =
+            format!("SELECT id FROM queue WHERE {schema}pg_try_advisory_xact_lock(id) FOR UPDATE");
+        assert_eq!(other.value(&sql).await, "101");
+    }
 }
 
 #[tokio::test]

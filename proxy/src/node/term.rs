@@ -24,6 +24,7 @@ pub struct Term {
     pub builds: Builds,
     pub sessions: Registry,
     pub tickets: Tickets,
+    pub(super) holders: super::holdings::Holders,
     vocabulary: watch::Sender<Arc<Vocabulary>>,
     pub fences: Fences,
     /// What the applier was committing when it was last held up.
@@ -37,8 +38,18 @@ impl Term {
         builds: Builds,
     ) -> Result<Arc<Self>, NodeError> {
         let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
-        let (sessions, tickets, fences, rivals) = Default::default();
-        Ok(Arc::new(Self { secret, admin, builds, sessions, tickets, vocabulary, fences, rivals }))
+        let (sessions, tickets, fences, rivals, holders) = Default::default();
+        Ok(Arc::new(Self {
+            secret,
+            admin,
+            builds,
+            sessions,
+            tickets,
+            vocabulary,
+            fences,
+            rivals,
+            holders,
+        }))
     }
 
     pub fn vocabulary(&self) -> Arc<Vocabulary> {

@@ -23,6 +23,8 @@ pub struct Locks {
     holdings: Arc<Holdings>,
     /// The backend may have let go of some since they were last compared.
     in_doubt: bool,
+    /// It held some when it was last between transactions.
+    held_at_rest: bool,
     /// Wakes the session when its lease may have lapsed.
     alarm: Pin<Box<Sleep>>,
 }
@@ -32,8 +34,9 @@ impl Session {
         let Some(wanted) = Wanted::parse(question) else { return ready(NOT_UNDERSTOOD).boxed() };
         let pid = self.backend_pid();
         let locks = self.locks.get_or_insert_with(|| Locks {
-            holdings: Arc::new(Holdings::new(self.node.clone(), self.term.clone(), pid)),
+            holdings: Holdings::new(self.node.clone(), self.term.clone(), pid),
             in_doubt: false,
+            held_at_rest: false,
             alarm: Box::pin(sleep_until(Instant::now())),
         });
         // The same request may go on to release it.
@@ -55,6 +58,17 @@ impl Session {
         if let Some(locks) = &mut self.locks {
             locks.in_doubt |= self.txn.opaque || locks.holdings.has_any_for_transaction();
         }
+    }
+
+    pub(super) fn note_locks_at_rest(&mut self) {
+        if let Some(locks) = &mut self.locks {
+            locks.held_at_rest = locks.holdings.has_any_for_session();
+        }
+    }
+
+    /// Whether the transaction began under a lock, which a function in it may have released.
+    pub(super) fn began_under_lock(&self) -> bool {
+        self.locks.as_ref().is_some_and(|locks| locks.held_at_rest)
     }
 
     /// Releases the locks that the backend may have let go of. Nothing may be running on it. If

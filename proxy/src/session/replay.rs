@@ -126,6 +126,7 @@ impl Session {
             }
             (self.replay, self.rivals) = Default::default();
             self.recording.reset();
+            self.note_locks_at_rest();
             self.request.reset();
         } else if self.recording.peek().is_none() {
             self.replay = Replay { count: self.replay.count, ..Replay::default() };
@@ -194,7 +195,10 @@ impl Session {
         self.rollback(false).await?;
         self.end_transaction(Block::None);
         self.review_locks(false).await;
-        if cause == Cause::Conflict && self.recording.is_opaque && self.keeps_state().await? {
+        if cause == Cause::Conflict
+            && self.recording.is_opaque
+            && (self.began_under_lock() || self.keeps_state().await?)
+        {
             return self.fall_back().await;
         }
         let inherited = self.recording.inherited().to_vec();

@@ -21,6 +21,8 @@ use crate::node::{Node, NodeError};
 const MAX_HEARD: usize = 1024;
 /// The bytes of names and payloads at which a writeset ends.
 const BATCH_SIZE: usize = 32 << 10;
+/// The most applied writesets whose notifications are sent together.
+const MAX_MERGED: usize = 512;
 /// How long after its last success the node keeps notifications that the cluster does not take.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -86,18 +88,26 @@ impl Notifier {
                     self.listening.send_replace(edition);
                 }
                 () = listener.closed() => return Err(NodeError::DatabaseLost),
-                Some(entry) = arrived.recv() => self.deliver(&entry, &listener).await?,
+                Some(entry) = arrived.recv() => {
+                    // A node that is catching up applies faster than it could send them one by one.
+                    let waiting = std::iter::from_fn(|| arrived.try_recv().ok());
+                    let entries: Vec<_> = std::iter::once(entry).chain(waiting).take(MAX_MERGED).collect();
+                    self.deliver(&entries, &listener).await?;
+                }
             }
         }
     }
 
-    async fn deliver(&self, entry: &Entry, listener: &Listener) -> Result<(), Error> {
-        for index in 0..entry.chunks() {
-            let mut notifications = notify::decode(&entry.chunk(index).await.map_err(Error::Log)?)?;
-            notifications.retain(|it| self.channels.borrow().has_listener(&it.channel));
-            listener.send(&notifications).await?;
+    async fn deliver(&self, entries: &[Entry], listener: &Listener) -> Result<(), Error> {
+        let mut notifications = Vec::new();
+        for entry in entries {
+            for index in 0..entry.chunks() {
+                notifications
+                    .extend(notify::decode(&entry.chunk(index).await.map_err(Error::Log)?)?);
+            }
         }
-        Ok(())
+        notifications.retain(|it| self.channels.borrow().has_listener(&it.channel));
+        listener.send(&notifications).await
     }
 }
 
