@@ -11,7 +11,7 @@ pub fn source(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("drivers").join(name)
 }
 
-/// `bin/java`, `bin/node`, `bin/pgbouncer` or `venv/bin/python`, which is installed if need be.
+/// A program such as `bin/java`, `bin/chromium` or `venv/bin/python`, which is installed if need be.
 pub fn installed(program: &str) -> Command {
     static HOME: LazyLock<PathBuf> = LazyLock::new(|| {
         let status = std::process::Command::new(source("install")).status();

@@ -14,7 +14,7 @@ use crate::words::{CARDS, COUNTRIES, SHIPPING, credentials, syllables};
 /// Prices the cart `$1` for its customer. No row if it is empty.
 const PRICES: &str = "
     SELECT c_id, c_addr_id, c_uname, c_passwd, c_fname || ' ' || c_lname AS name, subtotal::text,
-           tax::text, (3 + copies)::text AS shipping, (subtotal + tax + 3 + copies)::text AS total
+           tax::text, (3.00 + copies)::text AS shipping, (subtotal + tax + 3 + copies)::text AS total
     FROM shopping_cart JOIN customer ON c_id = sc_c_id,
     LATERAL (SELECT round(sum(i_cost * scl_qty) * (1 - c_discount), 2) AS subtotal, sum(scl_qty) AS copies
              FROM shopping_cart_line JOIN item ON i_id = scl_i_id WHERE scl_sc_id = sc_id) lines,
