@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{LEASE, Order, Report, Settlement, Status, View};
-use crate::NodeId;
+use crate::{NodeId, Position};
 
 /// When a lease has surely ended, though the holder's clock may run a tenth slower.
 const LAPSE: Duration = LEASE.saturating_add(Duration::from_millis(250));
@@ -81,7 +81,8 @@ impl Steward {
         self.links.get(&node).filter(|&&newest| newest == link)?;
         let is_inside = self.is_inside(node, &status);
         self.is_sealing |= is_inside && status.report.is_some();
-        let stays = !self.is_sealing || (status.report.is_some() && self.chosen.contains(&node));
+        let has_reported = status.report.as_ref().is_some_and(|it| it.reach() >= self.delivered());
+        let stays = !self.is_sealing || (has_reported && self.chosen.contains(&node));
         let lease = is_inside && stays && !self.is_proposing && !status.has_resigned;
         if lease || status.has_resigned {
             self.lapses.insert(node, if lease { now + LAPSE } else { now });
@@ -186,9 +187,14 @@ impl Steward {
             && self.members().all(|node| self.chosen.contains(&node))
     }
 
-    fn settle(&self, now: Duration, view: &View) -> Option<(Settlement, crate::Tip)> {
+    /// The longest log among the members.
+    fn delivered(&self) -> Position {
         let logs = self.members().filter_map(|node| Some(self.status(node)?.tip.position));
-        let delivered = logs.max().filter(|_| self.is_sealing)?;
+        logs.max().unwrap_or_default()
+    }
+
+    fn settle(&self, now: Duration, view: &View) -> Option<(Settlement, crate::Tip)> {
+        let delivered = self.is_sealing.then(|| self.delivered())?;
         // A journal that does not reach what a log has was restored, or has lost its end.
         let report = |node| -> Option<&Report> {
             let status = self.status(node).filter(|status| self.is_inside(node, status))?;
@@ -199,6 +205,9 @@ impl Steward {
             self.has_lapsed(now, node) || (report(node).is_some() && self.chosen.contains(&node))
         };
         let reports: Vec<_> = self.members().filter_map(report).collect();
-        self.members().all(is_harmless).then(|| Settlement::of(view.number, &reports))?
+        let settled =
+            self.members().all(is_harmless).then(|| Settlement::of(view.number, &reports))?;
+        // Rather no view than one that drops what a member has delivered.
+        settled.filter(|(_, start)| start.position >= delivered)
     }
 }

@@ -167,7 +167,11 @@ impl Session {
             let submitted = node.cluster.submit(id, starts, keys.clone(), body.clone());
             let submitted = self.while_leased(submitted);
             // The release follows the writeset at once, so the next in line need not wait for us.
-            let lease = self.lease.take();
+            // Under invalidation it takes another link, and could overtake it.
+            let (lease, _kept) = match self.lease.take() {
+                lease if node.cluster.invalidates() => (None, lease),
+                lease => (lease, None),
+            };
             let submitted = async { tokio::join!(submitted, async { drop(lease) }).0 };
             match self.hold_locks_until(submitted, pending).await {
                 Waited::Turn(turn) => {

@@ -29,6 +29,8 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 const ENTRY_CHECK: Duration = Duration::from_millis(10);
 /// How long a stopping node tries to tell the leader that its lease has ended.
 const RESIGN_TIMEOUT: Duration = Duration::from_secs(1);
+/// A member whose flush takes longer leaves the view, since every commit waits for it.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Bounded by the attempts that each member may have undecided, since each makes few messages.
 type Outbox = mpsc::UnboundedReceiver<Signal<Chunks>>;
@@ -207,7 +209,16 @@ impl Invalidation {
                 continue;
             }
             let write = move || disk.write(whole.as_deref(), &records).map(|()| records);
-            let records = match tokio::task::spawn_blocking(write).await {
+            let mut written = tokio::task::spawn_blocking(write);
+            let written = match timeout(FLUSH_TIMEOUT, &mut written).await {
+                Ok(written) => written,
+                Err(_) => {
+                    tracing::warn!("leaving the view, because the journal's disk does not answer");
+                    self.step(|node| node.member.seal());
+                    written.await
+                }
+            };
+            let records = match written {
                 Ok(Ok(records)) => records,
                 Ok(Err(error)) => return error,
                 Err(_) => return ClusterError::Panicked,
@@ -225,6 +236,10 @@ impl Invalidation {
             let duty = lock(&self.state).node.duty(tip);
             match duty {
                 Some(Duty::Forked(at)) => return forked(Refusal::Forked { at }),
+                // The view would give other commits the positions that the database has.
+                Some(Duty::Begin) if self.shared().applied_at_start > tip.position => {
+                    return forked(Refusal::Forked { at: self.shared().applied_at_start });
+                }
                 Some(Duty::Append(entries)) => {
                     for (entry, body) in entries {
                         if let Err(refusal) = self.follower.accept(entry, body).await {
