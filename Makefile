@@ -13,7 +13,7 @@ suites = $(sort $(basename $(notdir $(wildcard $(1:%=%/tests/*.rs)))) \
 # The longest suite starts first.
 SUITES := chaos $(filter-out chaos,$(call suites,*)) units docs
 # Long runs, and tests of programs around the database, need only one version of PostgreSQL.
-CORE_SUITES := units $(filter-out bank chaos commands drivers harness hybrid, \
+CORE_SUITES := units $(filter-out bank chaos commands drivers harness hybrid invalidation, \
 	$(call suites,local-postgres sql-triggers tests))
 
 # Sees that there is a PostgreSQL, with the programs in the folder $(1).
