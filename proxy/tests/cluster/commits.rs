@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use pgchorus::cluster::{ClusterError, Outcome};
 use protocols::peer::Message;
-use protocols::{Key, Space};
+use protocols::{Key, Request, Space};
 
 use crate::nodes::{Plan, at, chunks, committed, entries, soon, until, write, write_as};
 use crate::tap::{Tap, is_entry, is_submit};
@@ -41,12 +41,16 @@ async fn a_commit_is_one_message_each_way() {
     let mut plan = Plan::new(2);
     let tap = Tap::on(&mut plan, 1).await;
     let [_sequencer, follower] = plan.start_all().await;
+    // Each new link begins with a report of the node's locks.
+    tap.sees(1, |message| matches!(message, Message::Request(Request::Lock(_)))).await;
     assert_eq!(write(&follower, 1, 0).await, committed(1));
     // Its answer follows all that the commit could have caused.
     follower.head().await.unwrap();
     let mut seen = tap.seen();
     seen.retain(|message| !matches!(message, Message::Heartbeat { .. }));
-    let [_hello, _welcome, up, down, _head, _answer] = &seen[..] else { panic!("{seen:?}") };
+    let [_hello, _welcome, _locks, up, down, _head, _answer] = &seen[..] else {
+        panic!("{seen:?}")
+    };
     assert!(is_submit(up) && is_entry(down), "{seen:?}");
 }
 
