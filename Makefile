@@ -4,7 +4,7 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 # How many suites run side by side. Tests spend much of their time waiting.
-JOBS := 3
+JOBS := 2
 CARGO_TEST := cargo test --locked --workspace --no-fail-fast
 
 # The suites of the crates $(1).

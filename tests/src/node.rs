@@ -115,9 +115,17 @@ impl Node {
     }
 
     /// Freezes the process, so that its peers and clients hear nothing.
-    pub fn pause(&self) {
+    pub async fn pause(&self) {
         self.signal(Signal::SIGSTOP);
         self.state().paused = true;
+        // One thread takes the signal and stops the others, which work on until it is scheduled.
+        wait_for("the node to stand still", async || !self.has_active_thread()).await;
+    }
+
+    fn has_active_thread(&self) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).expect("the node runs");
+        let status = |thread: fs::DirEntry| fs::read_to_string(thread.path().join("status")).ok();
+        threads.flatten().filter_map(status).any(|status| !status.contains("State:\tT"))
     }
 
     pub fn resume(&self) {

@@ -74,7 +74,7 @@ impl Trial {
         let victim = self.follower().await;
         let db = victim.connect().await;
         db.run(TALLY).await;
-        self.work_during(victim, async { victim.pause() }).await;
+        self.work_during(victim, victim.pause()).await;
         let resume = async {
             tokio::task::yield_now().await;
             victim.resume();
@@ -89,7 +89,7 @@ impl Trial {
         alone.reconfigure("limits.commit_timeout = '1s'").await;
         self.assert_whole().await;
         let db = alone.connect().await;
-        others.iter().for_each(Node::pause);
+        join_all(others.iter().map(Node::pause)).await;
         wait_for("its lease to end", async || db.try_rows(TALLY).await.is_err()).await;
         assert_eq!(db.sqlstate(TALLY).await, "57P03");
         others.iter().for_each(Node::resume);

@@ -260,7 +260,7 @@ async fn locks_outlast_their_manager_but_not_their_nodes_lease() {
     } else {
         (holder, others[0], other)
     };
-    paused.pause();
+    paused.pause().await;
     let commit = async { holder.try_rows("COMMIT").await };
     let take_over = async {
         other.run("SELECT pg_advisory_lock(1)").await;

@@ -83,7 +83,7 @@ async fn without_the_sequencer_reads_go_on_and_writes_fail_clearly() {
     db.run("INSERT INTO t VALUES (3)").await;
 
     // A sequencer that goes silent may or may not have the writeset.
-    sequencer.pause();
+    sequencer.pause().await;
     assert_eq!(db.sqlstate("INSERT INTO t VALUES (4)").await, "08007");
     sequencer.resume();
     cluster.assert_converged().await;
@@ -102,7 +102,7 @@ async fn a_submitted_transaction_commits_whatever_happens_to_its_backend() {
         let db = origin.connect().await;
         let pid = db.value("SELECT pg_backend_pid()").await;
         let submitted = origin.metric("writesets_submitted").await;
-        sequencer.pause();
+        sequencer.pause().await;
         let insert = format!("INSERT INTO t VALUES ('{fate}')");
         let strike = async {
             wait_for("the submission", async || {

@@ -91,7 +91,7 @@ async fn only_local_reads_are_stale_under_seq() {
     let error = readers[0].error(&format!("SET chorus.after = '{foreign}'")).await;
     assert!(error.message().contains("another cluster"), "{error:?}");
 
-    node.pause();
+    node.pause().await;
     cluster.node(0).restart().await;
     let writer = cluster.connect(0).await;
     let token = writer.value("UPDATE t SET n = -1; COMMIT; SHOW chorus.position").await;
@@ -116,7 +116,7 @@ async fn tokens_and_strong_reads_outlive_the_leader() {
     let (writer, far) = (leader.connect().await, cluster.node(3));
     let (by_token, strong) = (far.connect().await, far.connect().await);
     strong.run("SET chorus.freshness = strong").await;
-    far.pause();
+    far.pause().await;
     let token = writer.value("UPDATE t SET n = 7; COMMIT; SHOW chorus.position").await;
     leader.kill().await;
     far.resume();

@@ -55,7 +55,7 @@ async fn a_sequencer_that_only_seemed_gone_is_fenced_and_so_is_a_node_that_was_a
     n2.stop().await;
     n3.connect().await.run("INSERT INTO notes VALUES ('lost')").await;
     n3.stop().await;
-    n1.pause();
+    n1.pause().await;
 
     n2.spawn();
     let is_up = async || n2.log().contains("no link to the sequencer");

@@ -58,7 +58,7 @@ async fn a_returning_node_uses_the_log_or_else_a_copy(protocol: &str) {
 
     // A node that hears nothing stalls nobody, and does not make the log grow without bound.
     n3.connect().await.run("INSERT INTO counters (hits) VALUES (0)").await;
-    n3.pause();
+    n3.pause().await;
     db.run("DROP ROLE leaver; DROP TABLE dropped").await;
     write_ballast(&db, 12).await;
     for node in [n1, n2] {

@@ -26,7 +26,7 @@ pub async fn failover(freezings: usize, kills: usize) {
             let leader = cluster.holder_of("leader").await;
             let started = Instant::now();
             if freezes {
-                leader.pause()
+                leader.pause().await
             } else {
                 leader.kill().await
             }
