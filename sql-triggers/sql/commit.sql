@@ -102,13 +102,15 @@ BEGIN
 END
 $$;
 
--- What a function can leave on its connection, or move, in a transaction that is rolled back.
-CREATE FUNCTION chorus.lasting_state(age bytea) RETURNS SETOF bytea
+-- What a function can leave on its connection, or move, in a transaction that is rolled back:
+-- its age in microseconds, or 0 if a change would not show.
+CREATE FUNCTION chorus.lasting_state() RETURNS SETOF bytea
 LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
-    SELECT ''::bytea WHERE EXISTS (SELECT FROM pg_cursors WHERE is_holdable)
+    SELECT int8send(0) WHERE EXISTS (SELECT FROM pg_cursors WHERE is_holdable)
         OR EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory')
-        OR EXISTS (SELECT FROM pg_prepared_statements
-                   WHERE from_sql AND prepare_time >= now() - encode(age, 'escape')::interval)
+    UNION ALL
+    SELECT int8send((extract(epoch FROM clock_timestamp() - max(prepare_time)) * 1e6)::int8)
+    FROM pg_prepared_statements WHERE from_sql HAVING count(*) > 0
 $$;
 
 CREATE FUNCTION chorus.fail() RETURNS bytea

@@ -1,7 +1,5 @@
 //! Hidden statements that a session runs on its client's own connection.
 
-use std::time::Duration;
-
 use protocols::Position;
 
 use crate::Secret;
@@ -59,10 +57,9 @@ pub fn request_digest() -> Call {
     Call { sql, params: Vec::new() }
 }
 
-/// Returns a row if a transaction of that age, now rolled back, may have left something behind.
-pub fn lasting_state(age: Duration) -> Call {
-    let params = vec![format!("{} milliseconds", age.as_millis() + 1).into()];
-    Call { sql: "SELECT chorus.lasting_state($1)", params }
+/// Returns the ages of what a rollback has left on the connection, in microseconds, each as an `i64`.
+pub fn lasting_state() -> Call {
+    Call { sql: "SELECT chorus.lasting_state()", params: Vec::new() }
 }
 
 /// Raises an error, to put a transaction block into the failed state.

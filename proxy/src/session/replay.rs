@@ -213,9 +213,14 @@ impl Session {
 
     /// Whether the backend holds something that a function may have left, or moved.
     async fn keeps_state(&mut self) -> Flow<bool> {
-        self.call(&calls::lasting_state(self.request.age()), Route::Silent);
+        self.call(&calls::lasting_state(), Route::Silent);
         self.synchronize(Route::Silent).await?;
-        let is_found = self.replies.rows.drain(..).next().is_some();
+        // Measured after the server's ages, so that a delay cannot make something new look old.
+        let own_age = self.request.age().as_micros() as i64;
+        let is_found = self.replies.rows.drain(..).any(|row| {
+            let age = view::first_column(row.body()).and_then(|bytes| bytes.try_into().ok());
+            age.is_none_or(|age| i64::from_be_bytes(age) <= own_age)
+        });
         Ok(self.replies.error.take().is_some() || is_found)
     }
 
