@@ -130,8 +130,21 @@ RETURN reached + s.step * greatest(1, least(
     16384,
     div(s.last - reached, 64 * s.step)));
 
+-- Whether another transaction may have left a sequence in the state that was read after `progress`.
+-- Sequences change at once and their marks only at commit, so a move would pass for nextval.
+CREATE FUNCTION chorus.is_in_other_hands(s chorus.sequences, progress chorus.sequence_progress) RETURNS boolean
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM FROM pg_locks l JOIN pg_database d ON d.oid = l.database
+    WHERE d.datname = current_database() AND l.relation = s.id
+        AND l.mode = 'RowExclusiveLock' AND l.pid <> pg_backend_pid();
+    RETURN FOUND OR progress IS DISTINCT FROM (SELECT p FROM chorus.sequence_progress(s) AS p);
+END
+$$;
+
 -- Brings one sequence's marks up to date and puts it back into its lane. What the other nodes
 -- must hear is left due, except for a restart, which is recorded at once if `may_record`.
+-- Without that, a sequence is left to the open transactions that use it.
 CREATE FUNCTION chorus.review_sequence(s chorus.sequences, opaque boolean, may_record boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -147,7 +160,7 @@ BEGIN
         RETURN;
     END IF;
     event := chorus.sequence_event(s, progress, state, opaque);
-    IF event IS NULL THEN
+    IF event IS NULL OR NOT may_record AND chorus.is_in_other_hands(s, progress) THEN
         RETURN;
     END IF;
 

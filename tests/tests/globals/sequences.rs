@@ -179,6 +179,26 @@ async fn setval_outlives_a_rollback_and_restart_does_not() {
 }
 
 #[tokio::test]
+async fn housekeeping_does_not_take_an_uncommitted_move_for_use() {
+    let turn = Turn::take().await;
+    let (mover, keeper) =
+        (turn.node(1).connect_direct().await, turn.node(1).connect_direct().await);
+    // The first target is reached by drawing, the second by setval.
+    for target in [21, 1_000_001] {
+        let name = format!("moved_to_{target}");
+        turn.run(0, &format!("CREATE SEQUENCE {name}")).await;
+        let step = format!(r#"{{"action": "advance", "name": "{name}", "value": {target}}}"#);
+        mover.run(&format!("BEGIN; SELECT chorus.apply_sequence('{step}')")).await;
+        keeper.run("SELECT chorus.tidy_sequences()").await;
+        mover.run("COMMIT").await;
+        let unused = format!(
+            "SELECT chorus.unused_position(s) FROM chorus.sequences s WHERE id = '{name}'::regclass"
+        );
+        assert_eq!(keeper.value(&unused).await, target.to_string());
+    }
+}
+
+#[tokio::test]
 async fn larger_increments_stay_as_declared() {
     let turn = Turn::take().await;
     turn.run(0, "CREATE SEQUENCE pooled; CREATE TABLE pool (id bigint PRIMARY KEY)").await;
