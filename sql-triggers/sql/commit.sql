@@ -41,18 +41,33 @@ BEGIN
 END
 $$;
 
+-- `hints` is one byte: 1 if the transaction is opaque, 2 if chorus.run_deferred was left out.
+--
 -- The entries stay for chorus.tidy: deleting a row that the same transaction inserted costs the
 -- backend memory until it commits.
-CREATE FUNCTION chorus.extract(secret bytea, opaque bytea) RETURNS SETOF bytea
+CREATE FUNCTION chorus.extract(secret bytea, hints bytea) RETURNS SETOF bytea
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = on AS $$
 DECLARE
-    is_opaque CONSTANT boolean := opaque = decode('01', 'hex');
+    is_opaque CONSTANT boolean := hints = decode('01', 'hex');
     setting text;
 BEGIN
-    PERFORM chorus.require_secret(secret), chorus.before_extract(is_opaque);
-    IF is_opaque AND pg_my_temp_schema() <> 0 THEN
-        RETURN NEXT 'T'::bytea;
+    IF hints = decode('02', 'hex') AND (
+        current_setting('statement_timeout') <> '0'
+        OR current_setting('idle_in_transaction_session_timeout') <> '0'
+        -- A trigger may have made a deferrable constraint that the node has not heard of.
+        OR current_setting('chorus.changed_catalogs', true) = 'on' OR pg_my_temp_schema() <> 0)
+    THEN
+        RETURN NEXT 'A'::bytea;
+        RETURN;
+    END IF;
+    IF is_opaque OR NOT EXISTS (
+        SELECT FROM chorus.secret s, chorus.nothing_uncaptured WHERE s.digest = sha256(extract.secret))
+    THEN
+        PERFORM chorus.require_secret(secret), chorus.before_extract(is_opaque);
+        IF is_opaque AND pg_my_temp_schema() <> 0 THEN
+            RETURN NEXT 'T'::bytea;
+        END IF;
     END IF;
     IF pg_current_xact_id_if_assigned() IS NULL THEN
         RETURN;
@@ -91,9 +106,11 @@ CREATE FUNCTION chorus.mark(secret bytea, at bytea) RETURNS bytea
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
 BEGIN
-    PERFORM chorus.require_secret(secret);
-    INSERT INTO chorus.positions VALUES (encode(mark.at, 'escape')::bigint);
-    IF chorus.is_serializable() THEN
+    INSERT INTO chorus.positions
+    SELECT encode(mark.at, 'escape')::bigint FROM chorus.secret s WHERE s.digest = sha256(mark.secret);
+    IF NOT FOUND THEN
+        PERFORM chorus.deny();
+    ELSIF chorus.is_serializable() THEN
         PERFORM chorus.seal_entries();
     ELSE
         DELETE FROM chorus.guard WHERE xid = pg_current_xact_id();

@@ -48,7 +48,7 @@ BEGIN
         PERFORM chorus.refuse_read_only();
     END IF;
 
-    -- The proxy fires every transaction's guard once, so the first firing is spared the probe. At
+    -- The proxy fires many a transaction's guard once, so the first firing is spared the probe. At
     -- a real commit the second follows at once.
     IF NEW.stage = 'w' THEN
         -- The probe removes itself at once if the trigger is immediate. If not, this is the commit.

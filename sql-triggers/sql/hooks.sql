@@ -55,7 +55,17 @@ BEGIN
 END
 $$;
 
--- Runs at every commit that may have written, for changes that fire no trigger.
+-- Has a row if chorus.before_extract would find nothing to do in a transaction that is not opaque.
+-- One query tells that in a third of the time.
+CREATE VIEW chorus.nothing_uncaptured AS
+SELECT WHERE current_setting('track_counts')::boolean
+    AND coalesce(current_setting('chorus.request_id', true), '') = ''
+    AND NOT EXISTS (
+        SELECT FROM (SELECT unnest(chorus.watched_catalogs())) listed (id) WHERE chorus.writes_to(id) > 0)
+    AND NOT EXISTS (SELECT FROM chorus.sequences WHERE pg_stat_get_xact_blocks_fetched(id) > 0)
+    AND NOT EXISTS (SELECT FROM chorus.sequence_marks WHERE due IS NOT NULL);
+
+-- Runs at a commit that may have written, for changes that fire no trigger.
 CREATE FUNCTION chorus.before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN

@@ -19,6 +19,8 @@ pub struct Names {
     pub risky_relations: Vec<String>,
     /// Some routine's source mentions LISTEN or UNLISTEN.
     pub has_listening_code: bool,
+    /// Some table has a deferrable constraint or trigger.
+    pub has_deferrable: bool,
     pub outline: Outline,
 }
 
@@ -116,12 +118,15 @@ impl Admin {
         let sql = "SELECT ARRAY(SELECT chorus.harmless_functions()),
                           ARRAY(SELECT chorus.risky_relations()),
                           EXISTS (SELECT FROM pg_proc WHERE oid >= 16384
-                                  AND prosrc ~* '\\m(un)?listen\\M')";
+                                  AND prosrc ~* '\\m(un)?listen\\M'),
+                          EXISTS (SELECT FROM pg_trigger WHERE tgdeferrable
+                                  AND tgrelid <> 'chorus.guard'::regclass)";
         let row = self.slow.query_typed_one(sql, &[]).await?;
         Ok(Names {
             harmless_functions: row.try_get(0)?,
             risky_relations: row.try_get(1)?,
             has_listening_code: row.try_get(2)?,
+            has_deferrable: row.try_get(3)?,
             outline: Outline::read(&self.slow).await?,
         })
     }

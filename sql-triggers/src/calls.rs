@@ -17,10 +17,13 @@ pub struct Call {
 }
 
 /// What the session saw of a transaction's statements.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Hints {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hint {
+    Plain = 0,
     /// Some statement ran code that the session could not see, or changed the schema.
-    pub opaque: bool,
+    Opaque = 1,
+    /// It is plain, and [`run_deferred`] was left out because the schema defers nothing.
+    Undeferred = 2,
 }
 
 /// Fires the client's deferred triggers with the client's rights, and lifts its timeouts.
@@ -29,8 +32,8 @@ pub fn run_deferred() -> Call {
 }
 
 /// Returns the rows for [`Extraction`](crate::Extraction), or none if nothing needs replicating.
-pub fn extract(secret: &Secret, hints: Hints) -> Call {
-    let params = vec![secret.as_bytes().to_vec(), vec![u8::from(hints.opaque)]];
+pub fn extract(secret: &Secret, hint: Hint) -> Call {
+    let params = vec![secret.as_bytes().to_vec(), vec![hint as u8]];
     Call { sql: "SELECT chorus.extract($1, $2)", params }
 }
 

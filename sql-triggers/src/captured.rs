@@ -14,6 +14,7 @@
 //! | `Z` | | the transaction is serializable |
 //! | `p` | position | the last one stored |
 //! | `T` | | the connection has a temporary schema |
+//! | `A` | | ask again, after `chorus.run_deferred` |
 
 use bytes::Bytes;
 use protocols::{Key, Mode, Position, Since, Space};
@@ -30,6 +31,7 @@ pub(crate) enum Captured<'a> {
     Seen(Position),
     TemporarySchema,
     Serializable,
+    Again,
 }
 
 impl<'a> Captured<'a> {
@@ -39,6 +41,7 @@ impl<'a> Captured<'a> {
             b't' => Self::Truncate { table: rest },
             b's' | b'S' => Self::Step { json: rest, changes_schema: tag == b'S' },
             b'k' | b'v' => Self::Key(named_key(rest, tag == b'v')?),
+            b'A' => Self::Again,
             b'Z' => Self::Serializable,
             b'T' => Self::TemporarySchema,
             b'q' => Self::Request(RequestId::parse(rest)?),

@@ -46,6 +46,7 @@ pub struct Extraction {
     request: Option<RequestId>,
     has_temporary_schema: bool,
     is_serializable: bool,
+    needs_run_deferred: bool,
 }
 
 impl Extraction {
@@ -96,6 +97,7 @@ impl Extraction {
             Captured::Seen(position) => self.seen = Some(position),
             Captured::TemporarySchema => self.has_temporary_schema = true,
             Captured::Serializable => self.is_serializable = true,
+            Captured::Again => self.needs_run_deferred = true,
         }
         Ok(())
     }
@@ -103,6 +105,12 @@ impl Extraction {
     /// Whether the connection has a temporary schema. Only an opaque transaction tells.
     pub fn has_temporary_schema(&self) -> bool {
         self.has_temporary_schema
+    }
+
+    /// Whether nothing was extracted, because [`Hint::Undeferred`](crate::Hint) does not suit the
+    /// connection.
+    pub fn needs_run_deferred(&self) -> bool {
+        self.needs_run_deferred
     }
 
     /// Whether there is anything to replicate.

@@ -29,7 +29,7 @@ pub mod standing;
 
 pub use admin::{Admin, Blocker, Names};
 pub use applier::{Applied, Applier, Change, Pids};
-pub use calls::{Call, GUARD_MARK, Hints};
+pub use calls::{Call, GUARD_MARK, Hint};
 pub use claims::{Locks, LookUps, Reads};
 pub use connector::{Connection, Connector};
 pub use copy::disturbance;

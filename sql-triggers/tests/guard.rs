@@ -2,7 +2,7 @@
 
 mod rig;
 
-use pgchorus_sql_triggers::{GUARD_MARK, calls};
+use pgchorus_sql_triggers::{GUARD_MARK, Hint, calls};
 use rig::{Node, Rig, call, code, value};
 
 #[tokio::test]
@@ -77,6 +77,33 @@ async fn the_guard_lets_through_what_was_certified_and_no_more() {
     let last = "BEGIN; SELECT nextval('counter'); DELETE FROM t";
     client.batch_execute(last).await.unwrap();
     assert_eq!(value(&client, "SELECT lastval() = currval('counter')").await, "t");
+}
+
+#[tokio::test]
+async fn the_shortest_commit_overlooks_nothing() {
+    let node = Node::start(1, "CREATE TABLE t (n bigint); CREATE SEQUENCE counter").await;
+    let write = "INSERT INTO t VALUES (1)";
+    // The tags of the entries, or the SQLSTATE.
+    for (sql, expected) in [
+        (write.to_owned(), "ip"),
+        (format!("SET LOCAL statement_timeout = '1h'; {write}"), "A"),
+        (format!("SET LOCAL idle_in_transaction_session_timeout = '1h'; {write}"), "A"),
+        (format!("CREATE TEMP TABLE late (n int UNIQUE INITIALLY DEFERRED); {write}"), "A"),
+        (format!("SET LOCAL chorus.request_id = 'once'; {write}"), "iqp"),
+        (format!("SET LOCAL track_counts = off; {write}"), "0A000"),
+        ("INSERT INTO t VALUES (lo_create(0)::bigint)".to_owned(), "0A000"),
+        ("INSERT INTO t VALUES (nextval('counter'))".to_owned(), "isp"),
+    ] {
+        let client = node.client().await;
+        client.batch_execute(&format!("BEGIN; {sql}")).await.expect(&sql);
+        let found = match call(&client, calls::extract(&node.run.secret, Hint::Undeferred)).await {
+            Ok(entries) => entries.iter().map(|entry| char::from(entry[0])).collect(),
+            refused => code(refused),
+        };
+        assert_eq!(found, expected, "{sql}");
+    }
+    let client = node.client().await;
+    assert_eq!(code(client.batch_execute(r"SELECT chorus.extract('', '\x02')").await), "42501");
 }
 
 #[tokio::test]

@@ -104,3 +104,31 @@ async fn of_two_writes_that_cannot_both_stand_one_commits() {
     }
     cluster.assert_converged().await;
 }
+
+#[tokio::test]
+async fn the_first_deferred_constraint_is_checked_before_certification() {
+    let cluster = Cluster::start_with(&["--nodes", "2"]).await;
+    let other = cluster.connect(0).await;
+    other
+        .run(
+            "CREATE TABLE plain (n int);
+         CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+             CREATE TABLE late (n int UNIQUE INITIALLY DEFERRED);
+             INSERT INTO late VALUES (1), (new.n);
+             RETURN NULL;
+         END$$;
+         CREATE TRIGGER late AFTER INSERT ON plain FOR EACH ROW EXECUTE FUNCTION late()",
+        )
+        .await;
+    cluster.settle().await;
+    // From its start a node knows that the schema defers nothing.
+    cluster.node(1).restart().await;
+    let db = cluster.connect(1).await;
+    assert_eq!(db.sqlstate("INSERT INTO plain VALUES (1)").await, "23505");
+    db.run("INSERT INTO plain VALUES (2)").await;
+    cluster.settle().await;
+    for db in [&db, &other] {
+        assert_eq!(db.sqlstate("INSERT INTO late VALUES (3), (3)").await, "23505");
+    }
+    cluster.assert_converged().await;
+}

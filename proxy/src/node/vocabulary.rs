@@ -14,6 +14,7 @@ pub struct Vocabulary {
     known: Arc<Known>,
     catalog: Arc<Catalog>,
     has_listening_code: bool,
+    has_deferrable: bool,
     outdated: bool,
 }
 
@@ -30,6 +31,7 @@ impl Vocabulary {
             known: Arc::new(known),
             catalog,
             has_listening_code: names.has_listening_code,
+            has_deferrable: names.has_deferrable,
             outdated: false,
         }
     }
@@ -41,6 +43,7 @@ impl Vocabulary {
             known: self.known.clone(),
             catalog: self.catalog.clone(),
             has_listening_code: true,
+            has_deferrable: true,
             outdated: true,
         }
     }
@@ -52,6 +55,11 @@ impl Vocabulary {
     /// Whether some routine may run LISTEN or UNLISTEN.
     pub fn may_listen(&self) -> bool {
         self.has_listening_code
+    }
+
+    /// Whether a trigger of the user's may be waiting for a commit.
+    pub fn may_defer(&self) -> bool {
+        self.has_deferrable
     }
 
     /// `None` while it is outdated.

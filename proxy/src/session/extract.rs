@@ -1,7 +1,7 @@
 //! Reads a transaction's writeset out of its own backend, in bounded memory.
 
 use protocols::{Key, Starts};
-use sql_triggers::{Extraction, Hints, RequestId, calls};
+use sql_triggers::{Extraction, Hint, RequestId, calls};
 
 use super::replies::Route;
 use super::{Flow, Session, errors};
@@ -25,13 +25,11 @@ impl Session {
         // Both this position and the one that extraction sees are read while the locks are known to
         // be held. One read later could include writes let in by the death of our backend.
         let applied = self.node.applied();
-        self.call(&calls::run_deferred(), Route::Deputy { tag: false });
-        self.call(
-            &calls::extract(&self.term.secret, Hints { opaque: self.txn.opaque }),
-            Route::Silent,
-        );
-        let mut sink = Ok(Sink { extraction: Extraction::new(), body: self.node.cluster.body() });
-        self.drain_into(&mut sink).await?;
+        let mut sink = self.take_entries().await?;
+        if sink.as_ref().is_ok_and(|sink| sink.extraction.needs_run_deferred()) {
+            self.needs_run_deferred = true;
+            sink = self.take_entries().await?;
+        }
         if let Ok(Sink { extraction, .. }) = &sink
             && self.replies.error.is_none()
         {
@@ -53,6 +51,23 @@ impl Session {
             Err(error) => Err(error),
         };
         Ok(writeset.map_err(|error| error.frame()))
+    }
+
+    async fn take_entries(&mut self) -> Flow<Result<Sink, ServerError>> {
+        let hint = if self.txn.opaque {
+            Hint::Opaque
+        } else if self.needs_run_deferred || self.term.vocabulary().may_defer() {
+            Hint::Plain
+        } else {
+            Hint::Undeferred
+        };
+        if hint != Hint::Undeferred {
+            self.call(&calls::run_deferred(), Route::Deputy { tag: false });
+        }
+        self.call(&calls::extract(&self.term.secret, hint), Route::Silent);
+        let mut sink = Ok(Sink { extraction: Extraction::new(), body: self.node.cluster.body() });
+        self.drain_into(&mut sink).await?;
+        Ok(sink)
     }
 
     async fn drain_into(&mut self, sink: &mut Result<Sink, ServerError>) -> Flow {

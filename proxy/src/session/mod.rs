@@ -122,6 +122,8 @@ struct Session {
     /// A commit or rollback is under way, which the client can neither stall nor interrupt.
     shielded: bool,
     has_temporary_schema: bool,
+    /// The connection has had timeouts to lift at commit, or tables that the node does not know.
+    needs_run_deferred: bool,
     /// Those of the statements that SQL's PREPARE has made.
     prepared_locks: sql_triggers::Locks,
 }
@@ -159,6 +161,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         is_draining: term.sessions.is_draining(),
         shielded: false,
         has_temporary_schema: false,
+        needs_run_deferred: false,
         prepared_locks: sql_triggers::Locks::default(),
     };
     let end = match session.greet().await {

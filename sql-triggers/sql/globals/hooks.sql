@@ -1,14 +1,21 @@
 -- Decides when roles, sequences and the other things that no trigger sees are looked at.
 
+-- The catalogs that hold nothing but globals.
+CREATE FUNCTION chorus.catalogs_of_globals() RETURNS oid[]
+LANGUAGE sql IMMUTABLE
+RETURN '{pg_authid, pg_auth_members, pg_db_role_setting, pg_database, pg_parameter_acl,
+    pg_shdescription, pg_shseclabel, pg_tablespace, pg_event_trigger}'::regclass[]::oid[];
+
+-- The catalogs whose statistics chorus.globals_before_extract asks in any transaction.
+CREATE FUNCTION chorus.watched_catalogs() RETURNS oid[]
+LANGUAGE sql IMMUTABLE
+RETURN chorus.catalogs_of_globals()
+    || '{pg_shdepend, pg_largeobject, pg_largeobject_metadata}'::regclass[]::oid[];
+
 CREATE FUNCTION chorus.globals_may_have_changed() RETURNS boolean
 LANGUAGE plpgsql AS $$
 BEGIN
-    IF chorus.writes_to('pg_authid'::regclass) + chorus.writes_to('pg_auth_members'::regclass)
-        + chorus.writes_to('pg_db_role_setting'::regclass) + chorus.writes_to('pg_database'::regclass)
-        + chorus.writes_to('pg_parameter_acl'::regclass) + chorus.writes_to('pg_shdescription'::regclass)
-        + chorus.writes_to('pg_shseclabel'::regclass) + chorus.writes_to('pg_tablespace'::regclass)
-        + chorus.writes_to('pg_event_trigger'::regclass) > 0
-    THEN
+    IF EXISTS (SELECT FROM unnest(chorus.catalogs_of_globals()) id WHERE chorus.writes_to(id) > 0) THEN
         RETURN true;
     ELSIF chorus.writes_to('pg_shdepend'::regclass) > 0 THEN
         RETURN EXISTS (SELECT FROM chorus.moved_samples);
@@ -67,7 +74,7 @@ BEGIN
 END
 $$;
 
--- Runs at every commit. Unless the statistics give a reason, it reads no catalog.
+-- Runs at commit. Unless the statistics give a reason, it reads no catalog.
 CREATE FUNCTION chorus.globals_before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN

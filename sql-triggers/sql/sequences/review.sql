@@ -232,7 +232,7 @@ LANGUAGE sql AS $$
     SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off'
 $$;
 
--- Runs at every commit, after all else that can record.
+-- Runs at commit, after all else that can record.
 CREATE FUNCTION chorus.sequences_before_extract(opaque boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE

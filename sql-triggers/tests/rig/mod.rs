@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use local_postgres::Server;
 use pgchorus_sql_triggers::{
-    Call, Change, Connector, Extracted, Extraction, Hints, Identity, Recovered, calls, recover,
+    Call, Change, Connector, Extracted, Extraction, Hint, Identity, Recovered, calls, recover,
     setup,
 };
 use protocols::{NodeId, Position};
@@ -75,7 +75,7 @@ impl Node {
     pub async fn extract(&self, client: &Client) -> SqlResult<Option<Extracted>> {
         call(client, calls::run_deferred()).await?;
         let (mut extraction, mut chunks) = (Extraction::new(), Vec::new());
-        for value in call(client, calls::extract(&self.run.secret, Hints { opaque: true })).await? {
+        for value in call(client, calls::extract(&self.run.secret, Hint::Opaque)).await? {
             extraction.push(&value).unwrap();
             chunks.extend(std::iter::from_fn(|| extraction.take_chunk()));
         }
