@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use protocols::Position;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 pub use self::blockers::Rivals;
 pub use self::holdings::Holdings;
@@ -89,6 +89,8 @@ pub struct Node {
     pub metrics: Arc<Metrics>,
     pub notifier: Notifier,
     applied: watch::Sender<Position>,
+    /// Somebody has begun to wait for `applied`.
+    awaited: Notify,
     /// The last position whose commit has been started.
     exposed: AtomicU64,
     confirmations: watch::Sender<freshness::Confirmations>,
@@ -111,8 +113,21 @@ impl Node {
     }
 
     pub async fn has_applied(&self, position: Position) {
+        if self.applied() >= position {
+            return;
+        }
+        let mut applied = self.applied.subscribe();
+        self.awaited.notify_waiters();
         // The sender is `self`, so the channel cannot close.
-        let _ = self.applied.subscribe().wait_for(|applied| *applied >= position).await;
+        let _ = applied.wait_for(|applied| *applied >= position).await;
+    }
+
+    /// Resolves once somebody is in [`Self::has_applied`].
+    async fn is_awaited(&self) {
+        let begun = self.awaited.notified();
+        if self.applied.receiver_count() == 0 {
+            begun.await;
+        }
     }
 
     pub fn note_applied(&self, position: Position) {

@@ -3,26 +3,51 @@
 //! A transaction that is still open on its own backend commits there. Everything else, in runs as
 //! long as possible, goes to the applier.
 
-use sql_triggers::Applier;
-use tokio::time::timeout;
+use std::sync::Arc;
+use std::time::Duration;
 
+use sql_triggers::Applier;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::blockers::Lookout;
 use super::tickets::TurnEnd;
-use super::{Node, NodeError, Term, blockers};
+use super::{Node, NodeError, Term};
 use crate::cluster::Entry;
 
-pub struct Queue<'a> {
-    pub node: &'a Node,
-    pub term: &'a Term,
-    pub applier: Applier,
+/// A call to the applier costs much more than one more writeset in it. So after each, a short run
+/// that nobody waits for may grow for this many times as long as the call took.
+const REST_FACTOR: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_millis(5);
+/// A run of this many writesets gains little by growing.
+const LONG_RUN: usize = 32;
+
+pub struct Queue {
+    node: Arc<Node>,
+    term: Arc<Term>,
+    applier: Applier,
+    rests_until: Instant,
+    lookout: Lookout,
 }
 
-impl Queue<'_> {
+impl Queue {
+    pub fn new(node: Arc<Node>, term: Arc<Term>, applier: Applier) -> Self {
+        Self { node, term, applier, rests_until: Instant::now(), lookout: Lookout::default() }
+    }
+
     /// Returns only with an error.
     pub async fn run(mut self) -> Result<(), NodeError> {
         let mut reader = self.node.cluster.read(self.node.applied());
+        let mut run = Vec::new();
         loop {
-            let mut run = Vec::new();
-            for entry in reader.next().await? {
+            let entries = tokio::select! {
+                biased;
+                () = self.until_due(run.len()), if !run.is_empty() => {
+                    self.apply(&mut run).await?;
+                    continue;
+                }
+                entries = reader.next() => entries?,
+            };
+            for entry in entries {
                 self.term.fences.note(&entry);
                 if self.term.tickets.is_held(entry.id) {
                     self.apply(&mut run).await?;
@@ -33,7 +58,16 @@ impl Queue<'_> {
                 }
                 run.push(entry);
             }
-            self.apply(&mut run).await?;
+        }
+    }
+
+    async fn until_due(&self, writesets: usize) {
+        if writesets < LONG_RUN && Instant::now() < self.rests_until {
+            tokio::select! {
+                biased;
+                () = self.node.is_awaited() => {}
+                () = sleep_until(self.rests_until) => {}
+            }
         }
     }
 
@@ -58,19 +92,20 @@ impl Queue<'_> {
             return Ok(());
         };
         self.node.expose(last);
-        let pids = self.applier.pids();
+        let (pids, began) = (self.applier.pids(), Instant::now());
         let applied = tokio::select! {
             biased;
             applied = self.applier.apply(run) => applied?,
-            error = blockers::clear(self.node, self.term, &pids, run) => return Err(error.into()),
+            error = self.lookout.clear(&self.node, &self.term, &pids, run) => return Err(error.into()),
         };
         if applied.changed_schema {
             self.term.schema_changed();
         }
         self.node.note_applied(last);
-        self.node.notifier.note_applied(self.node, run);
+        self.node.notifier.note_applied(&self.node, run);
         self.node.metrics.applied_writesets.inc_by(run.len() as u64);
         run.clear();
+        self.rests_until = Instant::now() + (began.elapsed() * REST_FACTOR).min(LONGEST_REST);
         Ok(())
     }
 }

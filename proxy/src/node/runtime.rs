@@ -6,7 +6,7 @@ use std::time::Duration;
 use sql_triggers::{Error, Recovered};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::desk::Desk;
@@ -69,7 +69,7 @@ pub(super) async fn serve(
     let cluster =
         Cluster::start_in_epoch(&config, metrics.clone(), fingerprint, position, epoch).await?;
     let applied = watch::Sender::new(position);
-    let (exposed, confirmations) = Default::default();
+    let (exposed, confirmations, awaited) = Default::default();
     let lineage = Lineage::new(&config.cluster, fingerprint, epoch);
     let notifier = super::Notifier::new(fingerprint);
     let node = Arc::new(Node {
@@ -82,6 +82,7 @@ pub(super) async fn serve(
         confirmations,
         lineage,
         applied,
+        awaited,
     });
     let desk = Arc::new(Desk {
         node: node.clone(),
@@ -143,9 +144,15 @@ impl Runtime {
         self.node.resume_from(position);
         self.set_service(Err(Closed::CatchingUp));
         let term = Term::new(secret, admin, builds).await?;
-        let queue = Queue { node: &self.node, term: &term, applier };
-        tokio::select! {
-            ended = queue.run() => ended,
+        // A task of its own, so that a commit wakes neither this thread nor the chores below.
+        let mut queue = JoinSet::new();
+        queue.spawn(Queue::new(self.node.clone(), term.clone(), applier).run());
+        let ended = tokio::select! {
+            Some(ended) = queue.join_next() => match ended.map_err(JoinError::try_into_panic) {
+                Ok(ended) => ended,
+                Err(Ok(panic)) => std::panic::resume_unwind(panic),
+                Err(Err(_cancelled)) => Ok(()),
+            },
             ended = term.inspect_builds(&self.node) => ended,
             ended = term.tidy(&self.node) => ended,
             ended = term.refresh_vocabulary() => ended,
@@ -153,7 +160,9 @@ impl Runtime {
             ended = self.open_when_caught_up(&term) => ended,
             never = self.node.notifier.run(&self.node, &self.desk.connector) => match never {},
             () = term.admin.closed() => Ok(()),
-        }
+        };
+        queue.shutdown().await;
+        ended
     }
 
     /// Returns only with an error.
