@@ -19,6 +19,7 @@ mod listener;
 mod locks;
 mod log;
 mod offline;
+mod patience;
 mod replies;
 mod role;
 mod sequencer;

@@ -5,15 +5,12 @@ use std::time::Duration;
 
 use protocols::seq::Abandoned;
 use protocols::{Position, Request, Submission, Ticket, TxnId, Verdict};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::timeout;
 
 use super::body::Chunks;
 use super::follower::Follower;
 use super::sequencer::Sequencer;
 use super::{Outcome, Shared};
-
-/// How often a commit that has waited long looks whether its node is still in contact.
-pub(super) const CONTACT_CHECK: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(super) enum Role {
@@ -41,12 +38,11 @@ impl Role {
             pending.is_handed_over = true;
             (&mut expected.answer).await.ok()
         };
-        let verdict = tokio::select! {
-            biased;
-            verdict = exchange => verdict,
-            _ = self.shared().halt.raised() => None,
-            () = self.patience_ends() => None,
+        let last_contact = || match self {
+            Self::Sequencer(_) => None,
+            Self::Follower(follower) => follower.cut_off_since(),
         };
+        let verdict = self.shared().await_verdict(exchange, last_contact).await;
         verdict.map_or_else(|| pending.abandon().into(), Outcome::from)
     }
 
@@ -85,24 +81,6 @@ impl Role {
         self.shared().log.set_flushed_here(position);
         if let Self::Sequencer(sequencer) = self {
             sequencer.flushed(sequencer.local.node(), position);
-        }
-    }
-
-    /// Resolves after `commit_timeout` without contact, or after `apply_timeout` with it.
-    async fn patience_ends(&self) {
-        let limits = &self.shared().config.limits;
-        let began = Instant::now();
-        let latest = began + limits.apply_timeout.max(limits.commit_timeout);
-        let Self::Follower(follower) = self else { return sleep_until(latest).await };
-        let mut next_check = began + limits.commit_timeout;
-        loop {
-            sleep_until(next_check.min(latest)).await;
-            let now = Instant::now();
-            let is_overdue = |since| now >= since + limits.commit_timeout;
-            if now >= latest || follower.cut_off_since().is_some_and(is_overdue) {
-                return;
-            }
-            next_check = now + CONTACT_CHECK;
         }
     }
 }

@@ -3,11 +3,10 @@
 use protocols::invalidation::Node;
 use protocols::seq::Abandoned;
 use protocols::{Position, Space, Submission, TxnId};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::timeout;
 
 use super::Invalidation;
 use crate::cluster::body::Chunks;
-use crate::cluster::role::CONTACT_CHECK;
 use crate::cluster::{Outcome, lock};
 
 impl Invalidation {
@@ -26,12 +25,8 @@ impl Invalidation {
             pending.id = Some(id);
             (&mut expected.answer).await.ok()
         };
-        let verdict = tokio::select! {
-            biased;
-            verdict = exchange => verdict,
-            _ = self.shared().halt.raised() => None,
-            () = self.patience_ends() => None,
-        };
+        let last_contact = || Some(lock(&self.state).worked_at);
+        let verdict = self.shared().await_verdict(exchange, last_contact).await;
         let Some(verdict) = verdict else { return pending.abandon().into() };
         pending.id = None;
         verdict.into()
@@ -61,21 +56,6 @@ impl Invalidation {
                 return found;
             }
             progress.await;
-        }
-    }
-
-    /// Resolves after `commit_timeout` without a working view, or after `apply_timeout` with one.
-    async fn patience_ends(&self) {
-        let (limits, began) = (&self.shared().config.limits, Instant::now());
-        let latest = began + limits.apply_timeout.max(limits.commit_timeout);
-        let mut next_check = began + limits.commit_timeout;
-        loop {
-            sleep_until(next_check.min(latest)).await;
-            let now = Instant::now();
-            if now >= latest || now >= lock(&self.state).worked_at + limits.commit_timeout {
-                return;
-            }
-            next_check = now + CONTACT_CHECK;
         }
     }
 }
