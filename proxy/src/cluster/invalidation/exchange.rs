@@ -11,7 +11,8 @@ use protocols::{NodeId, Position};
 use tokio::task::JoinSet;
 use tokio::time::{sleep_until, timeout};
 
-use super::{Invalidation, Outbox, Phase};
+use super::outboxes::Outbox;
+use super::{Invalidation, Phase};
 use crate::cluster::body::{BodyBuilder, Chunks};
 use crate::cluster::link::{Inbound, LinkError, Outbound};
 use crate::cluster::{dial, lock};
@@ -25,7 +26,7 @@ impl Invalidation {
             self.until(|phase| !phase.is_sealed).await;
             let (view, outboxes) = {
                 let mut state = lock(&self.state);
-                (state.node.member.view(), std::mem::take(&mut state.unlinked))
+                (state.node.member.view(), std::mem::take(&mut state.outboxes.unlinked))
             };
             let mut links = JoinSet::new();
             for (peer, outbox) in outboxes {

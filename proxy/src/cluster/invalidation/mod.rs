@@ -4,20 +4,21 @@
 
 mod exchange;
 mod journal;
+mod outboxes;
 mod requests;
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use protocols::certifier::Bounds;
-use protocols::invalidation::{Duty, Node, Order, Output, Signal, Status};
+use protocols::invalidation::{Duty, Node, Order, Output, Status};
 use protocols::peer::Refusal;
 use protocols::{History, NodeId, Reply};
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::journal::Disk;
+use self::outboxes::Outboxes;
 use super::body::Chunks;
 use super::error::ClusterError;
 use super::follower::Follower;
@@ -31,9 +32,6 @@ const ENTRY_CHECK: Duration = Duration::from_millis(10);
 const RESIGN_TIMEOUT: Duration = Duration::from_secs(1);
 /// A member whose flush takes longer leaves the view, since every commit waits for it.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Bounded by the attempts that each member may have undecided, since each makes few messages.
-type Outbox = mpsc::UnboundedReceiver<Signal<Chunks>>;
 
 pub(super) struct Invalidation {
     follower: Arc<Follower>,
@@ -58,9 +56,7 @@ pub(super) struct Phase {
 
 struct State {
     node: Node<Chunks>,
-    outboxes: BTreeMap<NodeId, mpsc::UnboundedSender<Signal<Chunks>>>,
-    /// Their other ends, until the links are made.
-    unlinked: Vec<(NodeId, Outbox)>,
+    outboxes: Outboxes,
     /// When it last had both an open view and a new lease.
     worked_at: Instant,
 }
@@ -71,10 +67,10 @@ impl Invalidation {
         let opened = tokio::task::spawn_blocking(move || Disk::open(dir.journal(), &dir.spool()));
         let (disk, journal) = opened.await.map_err(|_| ClusterError::Stopped)??;
         let (node, began) = (Node::new(follower.shared.config.node.id, journal), Instant::now());
-        let (outboxes, unlinked) = Default::default();
+        let outboxes = Outboxes::default();
         Ok(Self {
             phase: watch::Sender::new(Phase::of(&node)),
-            state: Mutex::new(State { node, outboxes, unlinked, worked_at: began }),
+            state: Mutex::new(State { node, outboxes, worked_at: began }),
             disk: Arc::new(disk.into()),
             has_records: Notify::new(),
             progress: Notify::new(),
@@ -138,15 +134,13 @@ impl Invalidation {
     pub fn step<T>(&self, event: impl FnOnce(&mut Node<Chunks>) -> T) -> T {
         let mut state = lock(&self.state);
         let result = event(&mut state.node);
-        let phase = Phase::of(&state.node);
-        let before = *self.phase.borrow();
-        if phase != before {
-            self.change_phase(&mut state, before, phase);
-        }
+        self.follow_phase(&mut state);
         while let Some(output) = state.node.next_output() {
             match output {
-                // A link that has ended seals the view.
-                Output::Send(to, signal) => drop(state.outboxes.get(&to).map(|it| it.send(signal))),
+                Output::Send(to, signal) => {
+                    let State { node, outboxes, .. } = &mut *state;
+                    outboxes.post(&mut node.member, to, signal);
+                }
                 Output::Deliver(_, entry, body) => {
                     if let Err(refusal) = self.follower.accept_now(entry, body) {
                         self.shared().halt.raise(forked(refusal));
@@ -157,6 +151,8 @@ impl Invalidation {
                 Output::Store(_) => {}
             }
         }
+        // A full outbox may have sealed the view.
+        self.follow_phase(&mut state);
         let has_records = state.node.has_records();
         drop(state);
         if has_records {
@@ -166,17 +162,17 @@ impl Invalidation {
         result
     }
 
-    fn change_phase(&self, state: &mut State, before: Phase, phase: Phase) {
-        (state.outboxes, state.unlinked) = Default::default();
+    fn follow_phase(&self, state: &mut State) {
+        let (before, phase) = (*self.phase.borrow(), Phase::of(&state.node));
+        if phase == before {
+            return;
+        }
         if phase.is_sealed {
+            state.outboxes = Outboxes::default();
             self.shared().metrics.view_members.set(0);
         } else {
-            for peer in state.node.member.peers() {
-                let (sender, outbox) = mpsc::unbounded_channel();
-                state.outboxes.insert(peer, sender);
-                state.unlinked.push((peer, outbox));
-            }
-            let others: Vec<_> = state.outboxes.keys().map(|node| node.0).collect();
+            state.outboxes = Outboxes::new(state.node.member.peers());
+            let others: Vec<_> = state.node.member.peers().map(|node| node.0).collect();
             tracing::info!("entered view {} with the nodes with ids {others:?}", phase.view);
             self.shared().metrics.view_members.set(others.len() as i64 + 1);
         }
