@@ -7,6 +7,7 @@ use std::ops::{Bound, RangeBounds};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,6 +18,7 @@ use openraft::{LogState, RaftLogReader};
 use protocols::NodeId;
 use protocols::hybrid::{Ledger, Seat};
 use raft_log::api::raft_log_writer::RaftLogWriter;
+use raft_log::codeq::Span;
 use raft_log::{RaftLog, codeq};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -34,6 +36,13 @@ const FILE_SIZE: usize = 4 << 20;
 const CACHE_SIZE: usize = 8 << 20;
 /// The most bytes of entries in one read or message, unless a single entry is longer.
 const READ_SIZE: usize = 2 << 20;
+/// The most bytes of an append that is queued without leaving the runtime's thread.
+const SMALL_APPEND: usize = 64 << 10;
+/// More than the bytes that a record adds to its payload.
+const RECORD_OVERHEAD: usize = 128;
+/// An append leaves that thread if this many are unflushed, because `raft-log` makes its caller wait
+/// at 1,024 requests or 64 MiB.
+const SHORT_QUEUE: usize = 4;
 
 type Entry = alias::EntryOf<Types>;
 
@@ -85,14 +94,17 @@ impl<T: DeserializeOwned> codeq::Decode for Coded<T> {
 }
 
 enum Flushed {
-    Append(IOFlushed<Types>),
+    Append(IOFlushed<Types>, Arc<()>),
     Awaited(oneshot::Sender<io::Result<()>>),
 }
 
 impl raft_log::Callback for Flushed {
     fn send(self, result: io::Result<()>) {
         match self {
-            Self::Append(callback) => callback.io_completed(result),
+            Self::Append(callback, unflushed) => {
+                drop(unflushed);
+                callback.io_completed(result);
+            }
             Self::Awaited(waiter) => drop(waiter.send(result)),
         }
     }
@@ -104,6 +116,10 @@ pub(in crate::cluster) struct Store {
     seat: Seat,
     /// Empty once closed, so that a task that lingers does not keep the directory locked.
     log: Arc<Mutex<Option<RaftLog<Records>>>>,
+    /// Each append holds a clone until it is flushed.
+    unflushed: Arc<()>,
+    /// No new file starts before this offset in the log.
+    file_end: Arc<AtomicU64>,
 }
 
 impl Store {
@@ -134,7 +150,9 @@ impl Store {
         } else if seat.node() != node {
             return Err(ClusterError::ForeignLog(dir.into()));
         }
-        let store = Self { dir: dir.into(), seat, log: Arc::new(Mutex::new(Some(log))) };
+        let log = Arc::new(Mutex::new(Some(log)));
+        let (unflushed, file_end) = Default::default();
+        let store = Self { dir: dir.into(), seat, log, unflushed, file_end };
         store.save(snapshot).await.at(dir)?;
         dir.parent().map_or(Ok(()), directory::sync)?;
         Ok(store)
@@ -235,6 +253,11 @@ async fn open_log(dir: &Path) -> io::Result<RaftLog<Records>> {
     blocking(|| RaftLog::open(Arc::new(config))).await
 }
 
+/// The offset after the last record, which only an append tells cheaply.
+fn end_of(log: &mut RaftLog<Records>) -> io::Result<u64> {
+    Ok(log.append([])?.end().0)
+}
+
 fn is_damage(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
 }
@@ -312,13 +335,32 @@ impl RaftLogStorage<Types> for Store {
         I: IntoIterator<Item = Entry> + Send,
         I::IntoIter: Send,
     {
-        let entries: Vec<_> = entries.into_iter().collect();
-        self.write(|log| {
-            for Entry { log_id, payload } in entries {
-                let payload = postcard::to_stdvec(&payload).map_err(invalid)?;
-                log.append([(Coded(log_id), Coded(payload.into()))])?;
-            }
-            log.flush(true, Some(Flushed::Append(callback)))
+        let encode = |Entry { log_id, payload }| {
+            let payload = postcard::to_stdvec(&payload).map_err(invalid)?;
+            Ok((Coded(log_id), Coded(Bytes::from(payload.into_boxed_slice()))))
+        };
+        let records = entries.into_iter().map(encode).collect::<io::Result<Vec<_>>>()?;
+        let size: usize =
+            records.iter().map(|(_, payload)| RECORD_OVERHEAD + payload.0.len()).sum();
+        let is_small = size <= SMALL_APPEND && Arc::strong_count(&self.unflushed) <= SHORT_QUEUE;
+        let flushed = Flushed::Append(callback, self.unflushed.clone());
+        let append = |log: &mut RaftLog<Records>| {
+            log.append(records)?;
+            log.flush(true, Some(flushed))
+        };
+        // This only queues the bytes for the log's own thread, so it needs no other in between.
+        if is_small
+            && let Some(log) = self.log.lock().await.as_mut()
+            && end_of(log)? + (size as u64) < self.file_end.load(Ordering::Relaxed)
+        {
+            return append(log);
+        }
+        let file_end = self.file_end.clone();
+        self.write(move |log| {
+            append(log)?;
+            let file_start = log.stat().open_chunk.global_start;
+            file_end.store(file_start + FILE_SIZE as u64, Ordering::Relaxed);
+            Ok(())
         })
         .await
     }
