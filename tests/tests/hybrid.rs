@@ -107,3 +107,24 @@ async fn a_stopping_node_drains_its_clients() {
     cluster.assert_converged().await;
     assert_eq!(node.connect().await.rows("SELECT n FROM t ORDER BY n").await, ["1", "2"]);
 }
+
+#[tokio::test]
+async fn nodes_give_back_the_memory_that_large_writesets_took() {
+    /// Room for the applier's buffers, one file of the Raft log, and code that had not run yet.
+    const KEPT: u64 = 20 << 20;
+    let cluster = start().await;
+    cluster.connect(0).await.run("CREATE TABLE ballast (filler text)").await;
+    cluster.settle().await;
+    let limits: Vec<_> = cluster.nodes().iter().map(|node| node.memory().now + KEPT).collect();
+    let write = async |node: usize| {
+        let db = cluster.connect(node).await;
+        for _ in 0..4 {
+            db.run("INSERT INTO ballast VALUES (repeat('.', 1100000))").await;
+        }
+    };
+    join_all((0..limits.len()).map(write)).await;
+    cluster.settle().await;
+    for (node, limit) in cluster.nodes().iter().zip(limits) {
+        wait_for("a node's memory to fall", async || node.memory().now <= limit).await;
+    }
+}

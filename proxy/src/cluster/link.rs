@@ -20,8 +20,9 @@ pub(super) const HEARTBEAT: Duration = Duration::from_millis(500);
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
 /// The usual size of a link's buffers, in bytes.
 const BUFFER: usize = 64 << 10;
-/// A buffer that one large message grew past this many bytes is given back.
-const LARGE_BUFFER: usize = 2 << 20;
+/// A buffer that one large message grew past this many bytes is given back, since a node has many
+/// links, and each would otherwise hold on to its largest message.
+const LARGE_BUFFER: usize = 2 * BUFFER;
 const PREFIX: usize = size_of::<u32>();
 
 /// Why a link ended.
@@ -112,7 +113,7 @@ impl Inbound {
                 if let Some(frame) = rest.get(..len) {
                     let message = peer::decode(frame)?;
                     self.buffer.advance(PREFIX + len);
-                    if len > LARGE_BUFFER {
+                    if len > BUFFER {
                         self.buffer = BytesMut::from(&*self.buffer);
                     }
                     return Ok(message);
@@ -187,5 +188,25 @@ impl Outbound {
     pub async fn send(&mut self, message: &Message) -> Result<(), LinkError> {
         self.put(message).await?;
         self.flush().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_link_does_not_keep_the_memory_of_a_large_message() {
+        let (near, far) = tokio::io::duplex(BUFFER);
+        let (_, mut out) = split(Box::new(near), Metrics::new().unwrap());
+        let (mut inbound, _) = split(Box::new(far), Metrics::new().unwrap());
+        for len in [100, crate::cluster::spool::BLOCK_SIZE, 1 << 20] {
+            let message = Message::Consensus(vec![7; len].into());
+            let (sent, received) = tokio::join!(out.send(&message), inbound.message());
+            sent.unwrap();
+            assert!(received.unwrap() == message);
+            assert!(out.buffer.capacity() <= LARGE_BUFFER, "after sending {len} bytes");
+            assert!(!inbound.buffer.try_reclaim(LARGE_BUFFER), "after receiving {len} bytes");
+        }
     }
 }
