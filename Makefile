@@ -39,7 +39,7 @@ test-core: test-programs
 chaos: release
 	$(TARGET)/release/chaos --evidence $(TARGET)/chaos $(ARGS)
 
-## Measures latency, throughput and memory.
+## Measures latency, throughput and memory. Tables and charts go to target/measurements.
 bench: release
 	$(TARGET)/release/bench $(ARGS)
 
@@ -51,7 +51,8 @@ lint:
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --bins -- -D warnings
 	tests/drivers/lint
 	cc -Wall -Wextra -Werror -fsyntax-only tests/src/bin/chaos/disk.c
-	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh
+	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh \
+		tests/src/bin/bench/install-peers
 
 ## Fetches the pinned PostgreSQL 18, and prints the folder of its programs.
 postgres:

@@ -10,7 +10,8 @@ use serde::Deserialize;
 use tokio::sync::OnceCell;
 use tokio_postgres::error::SqlState;
 
-use crate::{Background, Contents, Db, Node, PATIENCE, pgchorus, report, wait_for_up_to};
+use crate::{Background, Contents, Db, Node, PATIENCE};
+use crate::{copy_folder, finish, pgchorus, report, wait_for_up_to};
 
 /// The most nodes that a test may ask for.
 const CLIENT_PORTS: u16 = 8;
@@ -64,6 +65,26 @@ impl Cluster {
         self.nodes.clear();
         self.dev = spawn_dev(self.scratch.path(), self.port, flags);
         self.await_manifest().await;
+    }
+
+    /// Begins again with a copy of a stopped server's data folder on every node, which is far
+    /// faster than loading through the cluster. `prepare` may edit each node's configuration.
+    pub async fn start_over_from(&self, pgdata: &Path, prepare: impl Fn(&Node)) {
+        join_all(self.nodes().iter().map(Node::kill)).await;
+        join_all(self.nodes().iter().map(async |node| {
+            node.crash_postgres().await;
+            for folder in [&node.pgdata, &node.config.with_file_name("data")] {
+                fs::remove_dir_all(folder).expect("the old data can be removed");
+            }
+            copy_folder(pgdata, &node.pgdata).await;
+            node.start_postgres().await;
+            prepare(node);
+            finish(pgchorus().args(["setup", "--config"]).arg(&node.config)).await.success();
+        }))
+        .await;
+        join_all(self.nodes().iter().map(Node::start)).await;
+        self.connect(0).await.run(CREATE_MARKS).await;
+        self.settle().await;
     }
 
     async fn await_manifest(&mut self) {

@@ -62,6 +62,6 @@ pub use local_postgres::{Scratch, Server, free_port, free_ports};
 pub use nix::sys::signal::Signal;
 pub use node::{Memory, Node, edit_toml, http_get};
 pub use programs::{
-    Finished, finish, pg_bin, pg_major, pg_tool, pgbench, pgchorus, plain_server, psql,
+    Finished, copy_folder, finish, pg_bin, pg_major, pg_tool, pgbench, pgchorus, plain_server, psql,
 };
 pub use wait::{PATIENCE, wait_for, wait_for_up_to, within};

@@ -65,6 +65,11 @@ pub async fn pgbench(dsn: &str, args: &[&str]) -> String {
     finish(pg_tool("pgbench").args(args).arg(dsn)).await.success()
 }
 
+/// Copies a folder, with owners and modes, to a path that does not exist yet.
+pub async fn copy_folder(from: &Path, to: &Path) {
+    finish(Command::new("cp").args(["-RPp", "--"]).args([from, to])).await.success();
+}
+
 /// How a program ended.
 #[derive(Debug)]
 pub struct Finished {

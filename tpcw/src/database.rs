@@ -21,6 +21,14 @@ pub async fn connect(pool: &Pool) -> Result<Client> {
     pool.get().await.context("cannot connect to the database; check --dsn")
 }
 
+/// Each consistency condition, with the number of rows that break it.
+pub async fn check(dsn: Config) -> Result<Vec<(String, i64)>> {
+    let db = connect(&pool(dsn)?).await?;
+    Scale::read(&db).await?;
+    let rows = db.query(include_str!("../sql/check.sql"), &[]).await?;
+    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Scale {
     pub items: i32,

@@ -27,15 +27,15 @@ const DROP: &str = "DROP TABLE IF EXISTS scale, shopping_cart_line, shopping_car
 pub struct Options {
     /// The database, as a URL or key=value pairs
     #[arg(long)]
-    dsn: Config,
+    pub dsn: Config,
     /// Books in the catalog; TPC-W uses powers of ten
     #[arg(long, default_value_t = 1000, value_parser = 100..=10_000_000)]
-    items: i64,
+    pub items: i64,
     /// Emulated browsers to size for, with 2,880 customers each
     #[arg(long, default_value_t = 1, value_parser = 1..=10_000)]
-    browsers: i64,
+    pub browsers: i64,
     #[arg(long, default_value_t = 1)]
-    seed: u64,
+    pub seed: u64,
 }
 
 /// One line of COPY's text format. No generated value holds a tab or a backslash.
@@ -45,7 +45,7 @@ macro_rules! row {
 
 type Generator = fn(&mut StdRng, Scale, i32) -> String;
 
-pub async fn run(Options { dsn, items, browsers, seed }: Options) -> Result<()> {
+pub async fn run(Options { dsn, items, browsers, seed }: Options) -> Result<Scale> {
     let customers = i32::try_from(browsers)? * CUSTOMERS_PER_BROWSER;
     let scale = Scale { items: items.try_into()?, customers, orders: customers / 10 * 9 };
     let tables: [(&str, i32, Generator); 9] = [
@@ -78,8 +78,7 @@ pub async fn run(Options { dsn, items, browsers, seed }: Options) -> Result<()> 
     txn.commit().await?;
     db.batch_execute("ANALYZE").await?;
     progress.finish_and_clear();
-    println!("Loaded {items} items, {customers} customers and {} orders.", scale.orders);
-    Ok(())
+    Ok(scale)
 }
 
 async fn copy(

@@ -1,10 +1,4 @@
-//! A bookstore derived from TPC-W. It uses one ordinary PostgreSQL database, through a standard driver.
-
-mod browser;
-mod database;
-mod load;
-mod store;
-mod words;
+//! The `tpcw` command line.
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
@@ -13,6 +7,7 @@ use anyhow::Context;
 use clap::Parser;
 use tokio::net::TcpListener;
 use tokio_postgres::Config;
+use tpcw::{browser, database, load, store};
 
 /// A bookstore derived from TPC-W, with its loader and emulated browsers
 #[derive(Parser)]
@@ -41,7 +36,11 @@ enum Command {
 #[tokio::main]
 async fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Load(options) => load::run(options).await.map(|()| true),
+        Command::Load(options) => load::run(options).await.map(|scale| {
+            let database::Scale { items, customers, orders } = scale;
+            println!("Loaded {items} items, {customers} customers and {orders} orders.");
+            true
+        }),
         Command::Serve { dsn, listen } => serve(dsn, listen).await.map(|()| true),
         Command::Run(options) => browser::run(options).await,
         Command::Check { dsn } => check(dsn).await,
@@ -61,11 +60,8 @@ async fn serve(dsn: Config, address: SocketAddr) -> anyhow::Result<()> {
 }
 
 async fn check(dsn: Config) -> anyhow::Result<bool> {
-    let db = database::connect(&database::pool(dsn)?).await?;
-    database::Scale::read(&db).await?;
     let mut is_clean = true;
-    for row in db.query(include_str!("../sql/check.sql"), &[]).await? {
-        let (condition, breaches): (&str, i64) = (row.try_get(0)?, row.try_get(1)?);
+    for (condition, breaches) in database::check(dsn).await? {
         match breaches {
             0 => println!("ok      {condition}"),
             _ => println!("FAILED  {condition} ({breaches} rows)"),

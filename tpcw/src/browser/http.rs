@@ -1,4 +1,4 @@
-//! One kept-alive connection to a store, with its cookies.
+//! A browser's kept-alive connections, with its cookies.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -10,9 +10,22 @@ use hyper::{Method, Request, header};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+/// Where a browser sends the interactions that only read, and those that write.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub reads: SocketAddr,
+    pub updates: SocketAddr,
+}
+
+impl From<SocketAddr> for Target {
+    fn from(store: SocketAddr) -> Self {
+        Self { reads: store, updates: store }
+    }
+}
+
+#[derive(Default)]
 pub struct Http {
-    address: SocketAddr,
-    sender: Option<SendRequest<String>>,
+    senders: BTreeMap<SocketAddr, SendRequest<String>>,
     pub cookies: BTreeMap<String, String>,
 }
 
@@ -24,16 +37,13 @@ pub struct Click {
 }
 
 impl Http {
-    pub fn new(address: SocketAddr) -> Self {
-        Self { address, sender: None, cookies: BTreeMap::new() }
-    }
-
     /// The page, if it came with a status of success.
-    pub async fn fetch(&mut self, Click { method, path, fields }: Click) -> Result<String> {
+    pub async fn fetch(&mut self, address: SocketAddr, click: Click) -> Result<String> {
+        let Click { method, path, fields } = click;
         // Taken out, so that a failed or abandoned exchange leaves no connection behind.
-        let mut sender = match self.sender.take() {
+        let mut sender = match self.senders.remove(&address) {
             Some(sender) => sender,
-            None => self.connect().await?,
+            None => Self::connect(address).await?,
         };
         let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
         let (uri, body) = if method == Method::GET {
@@ -46,13 +56,13 @@ impl Http {
         let request = Request::builder()
             .method(method)
             .uri(uri)
-            .header(header::HOST, self.address.to_string())
+            .header(header::HOST, address.to_string())
             .header(header::COOKIE, cookies.join("; "))
             .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
         sender.ready().await?;
         let (head, body) = sender.send_request(request.body(body)?).await?.into_parts();
         let page = String::from_utf8(body.collect().await?.to_bytes().into())?;
-        self.sender = Some(sender);
+        self.senders.insert(address, sender);
         for cookie in head.headers.get_all(header::SET_COOKIE) {
             let pair = cookie.to_str()?.split(';').next().and_then(|pair| pair.split_once('='));
             self.cookies.extend(pair.map(|(name, value)| (name.into(), value.into())));
@@ -61,8 +71,8 @@ impl Http {
         Ok(page)
     }
 
-    async fn connect(&self) -> Result<SendRequest<String>> {
-        let socket = TcpStream::connect(self.address).await?;
+    async fn connect(address: SocketAddr) -> Result<SendRequest<String>> {
+        let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
         let (sender, connection) = handshake(TokioIo::new(socket)).await?;
         tokio::spawn(connection);

@@ -20,6 +20,8 @@ pub struct Tally {
     each: BTreeMap<Interaction, (Histogram<u64>, u64)>,
     messages: Vec<String>,
     errors: u64,
+    /// How long a browser was at work, on average.
+    pub taken: Duration,
     pub purchases: i64,
     pub registrations: i64,
 }
@@ -28,24 +30,24 @@ pub struct Tally {
 pub struct Report {
     mix: Mix,
     seconds: f64,
-    wips: f64,
+    pub wips: f64,
     pub errors: u64,
-    error_messages: Vec<String>,
+    pub error_messages: Vec<String>,
     /// The share of writing transactions that the database had the store repeat.
     abort_rate: f64,
-    reads: Times,
-    updates: Times,
+    pub reads: Times,
+    pub updates: Times,
     interactions: BTreeMap<Interaction, Times>,
 }
 
 #[derive(Serialize)]
-struct Times {
-    count: u64,
+pub struct Times {
+    pub count: u64,
     errors: u64,
-    mean_ms: f64,
-    p50_ms: f64,
-    p90_ms: f64,
-    p99_ms: f64,
+    pub mean_ms: f64,
+    pub p50_ms: f64,
+    pub p90_ms: f64,
+    pub p99_ms: f64,
 }
 
 impl Tally {
@@ -71,7 +73,8 @@ impl Tally {
         }
     }
 
-    pub fn report(self, mix: Mix, taken: Duration, abort_rate: f64) -> Result<Report> {
+    pub fn report(self, mix: Mix, abort_rate: f64) -> Result<Report> {
+        let taken = self.taken;
         let (reads, updates) = (self.times(|it| !it.writes())?, self.times(Interaction::writes)?);
         let each = self.each.keys().map(|&one| Ok((one, self.times(|it| it == one)?)));
         Ok(Report {

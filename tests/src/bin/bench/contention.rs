@@ -4,7 +4,8 @@ use futures_util::future::join_all;
 use pgchorus_tests::{Cluster, pgbench};
 
 use crate::latency::ROUND_TRIP_MS;
-use crate::report;
+use crate::output::report;
+use crate::pgbench::number;
 
 /// On each node.
 const CLIENTS: &str = "--client=4";
@@ -33,7 +34,7 @@ async fn measure(layout: &str, flags: &[&str], seconds: u32) {
     // Without --no-vacuum, each pgbench would truncate the history while the others write it.
     let args = ["--no-vacuum", CLIENTS, &format!("--time={seconds}")];
     let reports = join_all(cluster.nodes().iter().map(|node| pgbench(&node.dsn, &args))).await;
-    let counts = |label| reports.iter().map(|it| count(it, label)).collect::<Vec<_>>();
+    let counts = |label| reports.iter().map(|it| number(it, label)).collect::<Vec<u32>>();
     let done = counts("number of transactions actually processed: ");
     let failed: u32 = counts("number of failed transactions: ").iter().sum();
     let total: u32 = done.iter().sum();
@@ -53,9 +54,4 @@ async fn measure(layout: &str, flags: &[&str], seconds: u32) {
         format!("TPC-B, {layout}: least busy node over busiest"),
         format!("{ratio:.2} {done:?}"),
     );
-}
-
-fn count(report: &str, label: &str) -> u32 {
-    let text = report.lines().find_map(|line| line.strip_prefix(label)?.split(' ').next());
-    text.and_then(|text| text.parse().ok()).unwrap_or_else(|| panic!("no {label} in\n{report}"))
 }

@@ -1,7 +1,7 @@
 //! What the two ways to fresh reads cost at a far site.
 
 use crate::latency::{READ, ROUND_TRIP_MS, far_client, median_ms, round_trips, write_and_read};
-use crate::report;
+use crate::output::report;
 
 pub async fn far_site(repeats: usize) {
     invalidation(repeats).await;

@@ -5,7 +5,8 @@ use std::time::Instant;
 use pgchorus_tests::Cluster;
 
 use crate::latency::{ROUND_TRIP_MS, median_ms, round_trips};
-use crate::{median, report};
+use crate::output::report;
+use crate::spread::median;
 
 const CREATE: &str = "CREATE TABLE events (n int)";
 const INSERT: &str = "INSERT INTO events VALUES (1)";

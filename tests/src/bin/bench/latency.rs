@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use pgchorus_tests::{Cluster, Db};
 
-use crate::{median, report};
+use crate::output::report;
+use crate::spread::median;
 
 pub const ROUND_TRIP_MS: f64 = 50.0;
 const WARM_UP: usize = 5;

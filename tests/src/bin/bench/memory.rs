@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::{SinkExt, TryStreamExt};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pgchorus_tests::{Cluster, Db};
 
-use crate::report;
+use crate::output::report;
 
 const MEGABYTE: f64 = 1e6;
 const RESULT_ROW_SIZE: u32 = 1000;
@@ -82,8 +81,6 @@ async fn send_rows(db: &Db, rows: u32) {
 }
 
 pub async fn idle_connections(count: u32) {
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("the limit on open files");
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).expect("the soft limit can be raised");
     let cluster = Cluster::start_with(&["--nodes", "1"]).await;
     let before = cluster.node(0).memory().now;
     let mut connections = Vec::new();

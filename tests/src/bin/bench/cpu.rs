@@ -1,0 +1,45 @@
+//! The CPU time that processes have used, from Linux's `/proc`.
+
+use std::fs;
+use std::path::Path;
+
+use nix::unistd::{SysconfVar, sysconf};
+
+/// Times are in clock ticks, for user and system together.
+struct Stat {
+    parent: i32,
+    own: u64,
+    /// Of children that have ended and been waited for.
+    reaped: u64,
+}
+
+fn stat(pid: i32) -> Option<Stat> {
+    let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    // The name, in brackets, is the second field and may hold anything.
+    let fields: Vec<_> = text.rsplit_once(')')?.1.split_whitespace().collect();
+    let field = |number: usize| fields.get(number - 3)?.parse::<u64>().ok();
+    let parent = field(4)?.try_into().ok()?;
+    Some(Stat { parent, own: field(14)? + field(15)?, reaped: field(16)? + field(17)? })
+}
+
+/// Seconds used by a process, its threads and its children, ended ones included, except `observer`.
+pub fn of_family(pid: i32, observer: Option<i32>) -> f64 {
+    let ticks = sysconf(SysconfVar::CLK_TCK).ok().flatten().expect("the length of a tick");
+    let head = || stat(pid).unwrap_or_else(|| panic!("the process {pid} has ended"));
+    loop {
+        let before = head();
+        let entries = fs::read_dir("/proc").expect("/proc is there").flatten();
+        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let others = pids.filter(|other| Some(*other) != observer).filter_map(stat);
+        let children: u64 = others.filter(|it| it.parent == pid).map(|it| it.own + it.reaped).sum();
+        // A child that was reaped meanwhile may have been missed.
+        if head().reaped == before.reaped {
+            return (before.own + before.reaped + children) as f64 / ticks as f64;
+        }
+    }
+}
+
+pub fn postmaster(pgdata: &Path) -> i32 {
+    let file = fs::read_to_string(pgdata.join("postmaster.pid")).expect("the server runs");
+    file.lines().next().and_then(|pid| pid.parse().ok()).expect("the file starts with a pid")
+}

@@ -1,0 +1,140 @@
+//! TPC-W at a far site: pgchorus beside a central database and a lazy primary.
+
+mod figures;
+mod systems;
+
+use std::time::Duration;
+
+use tpcw::browser::{Crowd, Mix, Report, Target};
+
+use self::systems::{Attempts, Kind, System};
+use crate::Turns;
+use crate::link::Traffic;
+use crate::output::say;
+use crate::servers::Template;
+
+const MIXES: [Mix; 3] = [Mix::Browsing, Mix::Shopping, Mix::Ordering];
+const ROUND_TRIPS_MS: [u64; 2] = [40, 150];
+/// Few enough that response times show the link, and not a queue for the CPU.
+const FAR_BROWSERS: usize = 15;
+const MAIN_BROWSERS: usize = 3;
+const THINK_TIME: Duration = Duration::from_millis(250);
+/// For each mix, without delay or think time. It fills the pools and prepares their statements.
+const WARM_UP: Duration = Duration::from_secs(2);
+
+/// A system with the browsers of each mix, which go on in each run from where they were.
+struct Contender {
+    system: System,
+    /// The far site's and the main site's.
+    crowds: Vec<(Crowd, Crowd)>,
+    /// The orders and customers that the database must hold.
+    census: (i64, i64),
+}
+
+/// One run of one system.
+struct Sample {
+    kind: Kind,
+    mix: Mix,
+    round_trip_ms: u64,
+    far: Report,
+    main: Report,
+    attempts: Attempts,
+    traffic: Traffic,
+}
+
+pub async fn compare(Turns { rounds, seconds, quick }: Turns) {
+    let (items, browsers) =
+        if quick { (1000, 1) } else { (100_000, (FAR_BROWSERS + MAIN_BROWSERS) as i64) };
+    let template = Template::load(async |dsn| {
+        let dsn = dsn.parse().expect("a connection string");
+        let options = tpcw::load::Options { dsn, items, browsers, seed: 1 };
+        tpcw::load::run(options).await.expect("the store loads");
+    })
+    .await;
+    let mut contenders = Vec::new();
+    for kind in Kind::ALL {
+        eprintln!("starting and warming up: {}", kind.name());
+        let mut contender = Contender::new(System::start(kind, &template).await).await;
+        for mix in 0..MIXES.len() {
+            contender.run(mix, 0, Duration::ZERO, if quick { WARM_UP / 10 } else { WARM_UP }).await;
+        }
+        contenders.push(contender);
+    }
+    template.finish();
+
+    say(format!(
+        "\nDerived from TPC-W: {items} items, {FAR_BROWSERS} browsers at the far site and \
+         {MAIN_BROWSERS} at the main one, {THINK_TIME:?} of think time, {rounds} rounds of {seconds} s."
+    ));
+    let (duration, mut samples) = (Duration::from_secs(seconds.into()), Vec::new());
+    for round_trip_ms in ROUND_TRIPS_MS {
+        for round in 1..=rounds {
+            for mix in 0..MIXES.len() {
+                for contender in &mut contenders {
+                    let sample = contender.run(mix, round_trip_ms, THINK_TIME, duration).await;
+                    eprintln!("round {round}: {}", figures::progress(&sample));
+                    samples.push(sample);
+                }
+            }
+        }
+        figures::at(round_trip_ms, &samples);
+    }
+    figures::beside_published(&samples);
+    figures::charts(&samples);
+    for Contender { system, census, .. } in &contenders {
+        system.assert_sound(*census).await;
+    }
+    say("\nNo interaction failed. Each system's servers ended equal, with a clean `tpcw check`.");
+}
+
+impl Contender {
+    async fn new(system: System) -> Self {
+        let store = &system.stores[0];
+        let crowd = |mix, targets: &[Target], count, seed| {
+            let places = targets.iter().cycle().take(count).map(|target| (*target, store.scale));
+            Crowd::new(mix, places, seed).expect("the mix has its table")
+        };
+        // Every system gets the same seeds.
+        let crowds = (0..).zip(MIXES).map(|(number, mix)| {
+            let far = crowd(mix, &[system.far], FAR_BROWSERS, 2 * number);
+            (far, crowd(mix, &system.main, MAIN_BROWSERS, 2 * number + 1))
+        });
+        let (crowds, census) = (crowds.collect(), store.census().await.expect("the store counts"));
+        Self { system, crowds, census }
+    }
+
+    /// Panics if an interaction fails.
+    async fn run(
+        &mut self,
+        mix: usize,
+        round_trip_ms: u64,
+        think_time: Duration,
+        duration: Duration,
+    ) -> Sample {
+        let Self { system, census, .. } = self;
+        let ((far, main), mix, kind) = (&mut self.crowds[mix], MIXES[mix], system.kind);
+        system.link.set_round_trip(Duration::from_millis(round_trip_ms));
+        let before = system.attempts().await;
+        system.link.take_traffic();
+        let tallies =
+            tokio::join!(far.browse(think_time, duration), main.browse(think_time, duration));
+        let (traffic, after) = (system.link.take_traffic(), system.attempts().await);
+        system.link.set_round_trip(Duration::ZERO);
+        system.catch_up().await;
+
+        let attempts = Attempts {
+            all: after.all - before.all,
+            repeated: after.repeated - before.repeated,
+            replayed: after.replayed - before.replayed,
+        };
+        let [far, main] = <[_; 2]>::from(tallies).map(|tally| {
+            let tally = tally.expect("the browsers run");
+            *census = (census.0 + tally.purchases, census.1 + tally.registrations);
+            let abort_rate = attempts.repeated as f64 / attempts.all.max(1) as f64;
+            let report = tally.report(mix, abort_rate).expect("the times add up");
+            assert_eq!(report.errors, 0, "{}, {round_trip_ms} ms:\n{report}", kind.name());
+            report
+        });
+        Sample { kind, mix, round_trip_ms, far, main, attempts, traffic }
+    }
+}
