@@ -39,6 +39,15 @@ pub fn of_family(pid: i32, observer: Option<i32>) -> f64 {
     }
 }
 
+/// Clock ticks of all cores so far: those with work, and all.
+pub fn of_machine() -> (u64, u64) {
+    let text = fs::read_to_string("/proc/stat").expect("/proc is there");
+    let ticks: Vec<u64> = text.split_whitespace().skip(1).map_while(|it| it.parse().ok()).collect();
+    // The fourth and fifth are idle, and those after the eighth are counted twice.
+    let all: u64 = ticks.iter().take(8).sum();
+    (all - ticks.iter().skip(3).take(2).sum::<u64>(), all)
+}
+
 pub fn postmaster(pgdata: &Path) -> i32 {
     let file = fs::read_to_string(pgdata.join("postmaster.pid")).expect("the server runs");
     file.lines().next().and_then(|pid| pid.parse().ok()).expect("the file starts with a pid")

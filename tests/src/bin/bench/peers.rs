@@ -4,7 +4,7 @@ use std::env::{self, consts};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pgchorus_tests::{Background, Db, Scratch, Server, finish, wait_for};
+use pgchorus_tests::{Background, Db, Scratch, Server, Signal, finish, wait_for};
 use tokio::process::Command;
 
 use crate::servers::{dsn, port};
@@ -97,7 +97,8 @@ impl Peer {
 
     /// A Pgpool-II that is killed leaves its shared memory behind.
     pub async fn stop(self) {
-        self.process.stop().await;
+        self.process.signal(Signal::SIGINT);
+        self.process.wait().await;
     }
 }
 

@@ -89,6 +89,9 @@ pub fn at(round_trip_ms: u64, samples: &[Sample]) {
             ]);
         }
     }
+    let runs = samples.iter().filter(|sample| sample.round_trip_ms == round_trip_ms);
+    let load = Spread::of(runs.map(|sample| 100.0 * sample.load));
+    say(format!("\nPercent of the cores' time that was in use during a run: {load}."));
 }
 
 pub fn beside_published(samples: &[Sample]) {

@@ -8,10 +8,10 @@ use std::time::Duration;
 use tpcw::browser::{Crowd, Mix, Report, Target};
 
 use self::systems::{Attempts, Kind, System};
-use crate::Turns;
 use crate::link::Traffic;
 use crate::output::say;
 use crate::servers::Template;
+use crate::{Turns, cpu};
 
 const MIXES: [Mix; 3] = [Mix::Browsing, Mix::Shopping, Mix::Ordering];
 const ROUND_TRIPS_MS: [u64; 2] = [40, 150];
@@ -40,6 +40,8 @@ struct Sample {
     main: Report,
     attempts: Attempts,
     traffic: Traffic,
+    /// The share of all cores' time that anything used.
+    load: f64,
 }
 
 pub async fn compare(Turns { rounds, seconds, quick }: Turns) {
@@ -116,8 +118,11 @@ impl Contender {
         system.link.set_round_trip(Duration::from_millis(round_trip_ms));
         let before = system.attempts().await;
         system.link.take_traffic();
+        let earlier = cpu::of_machine();
         let tallies =
             tokio::join!(far.browse(think_time, duration), main.browse(think_time, duration));
+        let (busy, all) = cpu::of_machine();
+        let load = (busy - earlier.0) as f64 / (all - earlier.1) as f64;
         let (traffic, after) = (system.link.take_traffic(), system.attempts().await);
         system.link.set_round_trip(Duration::ZERO);
         system.catch_up().await;
@@ -135,6 +140,6 @@ impl Contender {
             assert_eq!(report.errors, 0, "{}, {round_trip_ms} ms:\n{report}", kind.name());
             report
         });
-        Sample { kind, mix, round_trip_ms, far, main, attempts, traffic }
+        Sample { kind, mix, round_trip_ms, far, main, attempts, traffic, load }
     }
 }

@@ -15,6 +15,8 @@ use crate::servers::{Plain, Template, dsn, loopback};
 
 /// Three voters in the main site, and one node in the far site.
 const SITES: &str = "3,1";
+/// A standby finds all of the log however far behind it is, and gets whole pages compressed.
+const PRIMARY_SETTINGS: &str = "wal_keep_size = 1GB\nwal_compression = on";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -99,8 +101,7 @@ impl System {
             return Self { kind, link, far, main, stores, database: Database::Cluster(cluster) };
         }
 
-        // The standby must find all of the log, however far behind it is.
-        let primary = template.plain("wal_keep_size = 1GB").await;
+        let primary = template.plain(PRIMARY_SETTINGS).await;
         let (main, from_afar) =
             (store(&primary.dsn()).await, link.to(loopback(primary.server.port())));
         let updates = match kind {
