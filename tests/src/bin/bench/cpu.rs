@@ -7,7 +7,6 @@ use nix::unistd::{SysconfVar, sysconf};
 
 /// Times are in clock ticks, for user and system together.
 struct Stat {
-    parent: i32,
     own: u64,
     /// Of children that have ended and been waited for.
     reaped: u64,
@@ -18,8 +17,7 @@ fn stat(pid: i32) -> Option<Stat> {
     // The name, in brackets, is the second field and may hold anything.
     let fields: Vec<_> = text.rsplit_once(')')?.1.split_whitespace().collect();
     let field = |number: usize| fields.get(number - 3)?.parse::<u64>().ok();
-    let parent = field(4)?.try_into().ok()?;
-    Some(Stat { parent, own: field(14)? + field(15)?, reaped: field(16)? + field(17)? })
+    Some(Stat { own: field(14)? + field(15)?, reaped: field(16)? + field(17)? })
 }
 
 /// Seconds used by a process, its threads and its children, ended ones included, except `observer`.
@@ -28,10 +26,11 @@ pub fn of_family(pid: i32, observer: Option<i32>) -> f64 {
     let head = || stat(pid).unwrap_or_else(|| panic!("the process {pid} has ended"));
     loop {
         let before = head();
-        let entries = fs::read_dir("/proc").expect("/proc is there").flatten();
-        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        let others = pids.filter(|other| Some(*other) != observer).filter_map(stat);
-        let children: u64 = others.filter(|it| it.parent == pid).map(|it| it.own + it.reaped).sum();
+        let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"));
+        let list = list.expect("the kernel lists a process's children");
+        let pids = list.split_whitespace().filter_map(|child| child.parse().ok());
+        let others = pids.filter(|child| Some(*child) != observer).filter_map(stat);
+        let children: u64 = others.map(|it| it.own + it.reaped).sum();
         // A child that was reaped meanwhile may have been missed.
         if head().reaped == before.reaped {
             return (before.own + before.reaped + children) as f64 / ticks as f64;

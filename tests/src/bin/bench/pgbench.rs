@@ -13,6 +13,9 @@ pub const CLIENTS: usize = 9;
 /// pgbench's threads in all, so that one address gets as many as three do.
 const THREADS: usize = 3;
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(600);
+/// The start of a writing run is not counted: new connections fill their caches and make plans.
+const RAMP: Duration = Duration::from_millis(500);
+const HISTORY: &str = "SELECT count(*) FROM pgbench_history";
 /// What `pgbench -N` does between BEGIN and END.
 const SIMPLE_UPDATE: &str = r"\set aid random(1, 100000 * :scale)
 \set bid random(1, 1 * :scale)
@@ -72,52 +75,76 @@ impl System {
 
     /// With the clients spread over all addresses.
     pub async fn run(&self, script: Script, seconds: u32) -> Run {
-        self.run_at(&self.addresses, script, seconds).await
+        self.run_at(&self.addresses, script, seconds, || ()).await.0
     }
 
-    pub async fn run_at(&self, addresses: &[String], script: Script, seconds: u32) -> Run {
-        let mut file = tempfile::NamedTempFile::new().expect("a temporary file");
-        let (choice, rows) = match script {
-            Script::Read => ("--select-only".to_owned(), 0),
-            Script::Write(1) => ("--skip-some-updates".to_owned(), 1),
-            Script::Write(times) => {
-                let branches = "SELECT count(*) FROM pgbench_branches";
-                let scale = self.watchers[0].value(branches).await;
-                let body = SIMPLE_UPDATE.replace(":scale", &scale).repeat(times as usize);
-                write!(file, "BEGIN;\n{body}END;\n").expect("the file is writable");
-                (format!("--file={}", file.path().display()), times)
-            }
+    /// Calls `at_start` when counting begins, and returns its result too.
+    pub async fn run_at<T>(
+        &self,
+        addresses: &[String],
+        script: Script,
+        seconds: u32,
+        at_start: impl FnOnce() -> T,
+    ) -> (Run, T) {
+        let Script::Write(rows) = script else {
+            let noted = at_start();
+            return (clients(addresses, "--select-only", seconds).await, noted);
         };
-        let history = "SELECT count(*) FROM pgbench_history";
-        let before: f64 = self.watchers[0].value(history).await.parse().expect("a count");
+        let scale = self.watchers[0].value("SELECT count(*) FROM pgbench_branches").await;
+        let mut file = tempfile::NamedTempFile::new().expect("a temporary file");
+        let body = SIMPLE_UPDATE.replace(":scale", &scale).repeat(rows as usize);
+        write!(file, "BEGIN;\n{body}END;\n").expect("the file is writable");
+        let longer = format!("--file={}", file.path().display());
+        let choice = if rows == 1 { "--skip-some-updates" } else { &longer };
 
-        let reports = join_all(addresses.iter().enumerate().map(async |(place, dsn)| {
-            let clients = format!("--client={}", (CLIENTS + place) / addresses.len());
-            let jobs = format!("--jobs={}", THREADS.div_ceil(addresses.len()));
-            let fixed =
-                ["--protocol=prepared", "--no-vacuum", "--max-tries=10", "--random-seed=rand"];
-            let time = format!("--time={seconds}");
-            pgbench(dsn, &[&fixed[..], &[&choice, &clients, &jobs, &time]].concat()).await
-        }))
-        .await;
-        let ended = Instant::now();
-        let sum = |label| reports.iter().map(|report| number::<f64>(report, label)).sum::<f64>();
-        let committed = sum("number of transactions actually processed: ");
-        assert!(committed > 0.0, "{} committed nothing:\n{reports:?}", self.name);
-
-        let has_all = format!("SELECT ({history}) = {}", before + committed * f64::from(rows));
+        let before = self.longest_history().await;
+        let ramp = async {
+            tokio::time::sleep(RAMP).await;
+            (at_start(), Instant::now(), self.longest_history().await)
+        };
+        let (whole, (noted, started, at_first)) =
+            tokio::join!(clients(addresses, choice, seconds), ramp);
+        let at_last = before + whole.committed * f64::from(rows);
+        let has_all = format!("SELECT ({HISTORY}) = {at_last}");
         let what = format!("each server of {} to have every commit", self.name);
-        for db in &self.watchers {
-            wait_for_up_to(CATCH_UP_LIMIT, &what, async || db.holds(&has_all).await).await;
-        }
-        let taken = committed / sum("tps = ") + ended.elapsed().as_secs_f64();
-        Run { committed, failed: sum("number of failed transactions: "), rate: committed / taken }
+        join_all(
+            self.watchers
+                .iter()
+                .map(|db| wait_for_up_to(CATCH_UP_LIMIT, &what, async || db.holds(&has_all).await)),
+        )
+        .await;
+        let committed = (at_last - at_first) / f64::from(rows);
+        assert!(committed > 0.0, "{} committed nothing", self.name);
+        (Run { committed, rate: committed / started.elapsed().as_secs_f64(), ..whole }, noted)
+    }
+
+    async fn longest_history(&self) -> f64 {
+        let counts = join_all(self.watchers.iter().map(|db| db.value(HISTORY))).await;
+        counts.iter().map(|count| count.parse().expect("a count")).fold(0.0, f64::max)
     }
 
     pub async fn assert_consistent(&self) {
         let states = join_all(self.watchers.iter().map(|db| db.value(STATE))).await;
         let is_sound = |state: &String| state.starts_with("t|") && *state == states[0];
         assert!(states.iter().all(is_sound), "the servers of {} hold {states:?}", self.name);
+    }
+}
+
+/// One pgbench for each address, and what they report together.
+async fn clients(addresses: &[String], script: &str, seconds: u32) -> Run {
+    let reports = join_all(addresses.iter().enumerate().map(async |(place, dsn)| {
+        let clients = format!("--client={}", (CLIENTS + place) / addresses.len());
+        let jobs = format!("--jobs={}", THREADS.div_ceil(addresses.len()));
+        let fixed = ["--protocol=prepared", "--no-vacuum", "--max-tries=10", "--random-seed=rand"];
+        let time = format!("--time={seconds}");
+        pgbench(dsn, &[&fixed[..], &[script, &clients, &jobs, &time]].concat()).await
+    }))
+    .await;
+    let sum = |label| reports.iter().map(|report| number::<f64>(report, label)).sum();
+    Run {
+        committed: sum("number of transactions actually processed: "),
+        failed: sum("number of failed transactions: "),
+        rate: sum("tps = "),
     }
 }
 

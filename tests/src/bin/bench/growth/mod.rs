@@ -142,8 +142,9 @@ impl<'a> Case<'a> {
 
     async fn run(&mut self, round: u32, seconds: u32) {
         let (system, origin) = (&self.subject.system, self.subject.origin());
-        let before = self.subject.used();
-        let run = system.run_at(&system.addresses[origin..=origin], self.script, seconds).await;
+        let address = &system.addresses[origin..=origin];
+        let (run, before) =
+            system.run_at(address, self.script, seconds, || self.subject.used()).await;
         let each = |seconds: f64| 1e6 * seconds / run.committed;
         let costs = before.into_iter().zip(self.subject.used()).map(|(before, after)| Cost {
             node: each(after.0 - before.0),
