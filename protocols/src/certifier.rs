@@ -5,7 +5,10 @@
 //! claim on everything. So a writeset that has lost once loses for ever, and an old one that keeps
 //! to quiet spaces still wins.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+
+// Seeded at random like the standard map, and several times as fast for short keys.
+use foldhash::HashMap;
 
 use crate::{Key, Mode, Position, Space, Starts, TxnId, Verdict};
 
@@ -84,10 +87,10 @@ impl Certifier {
         Self {
             bounds,
             everything: Marks { shared: horizon, exclusive: horizon },
-            spaces: HashMap::new(),
-            values: HashMap::new(),
+            spaces: HashMap::default(),
+            values: HashMap::default(),
             values_by_age: VecDeque::new(),
-            verdicts: HashMap::new(),
+            verdicts: HashMap::default(),
             verdicts_by_age: VecDeque::new(),
         }
     }
