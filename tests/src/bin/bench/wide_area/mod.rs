@@ -5,6 +5,7 @@ mod systems;
 
 use std::time::Duration;
 
+use pgchorus_tests::Db;
 use tpcw::browser::{Crowd, Mix, Report, Target};
 
 use self::systems::{Attempts, Kind, System};
@@ -19,6 +20,8 @@ const ROUND_TRIPS_MS: [u64; 2] = [40, 150];
 const FAR_BROWSERS: usize = 15;
 const MAIN_BROWSERS: usize = 3;
 const THINK_TIME: Duration = Duration::from_millis(250);
+/// With more orders than these bring, Best Sellers alone would keep a core busy.
+const LOADED_BROWSERS: i64 = 4;
 /// For each mix, without delay or think time. It fills the pools and prepares their statements.
 const WARM_UP: Duration = Duration::from_secs(2);
 
@@ -45,9 +48,10 @@ struct Sample {
 }
 
 pub async fn compare(Turns { rounds, seconds, quick }: Turns) {
-    let (items, browsers) =
-        if quick { (1000, 1) } else { (100_000, (FAR_BROWSERS + MAIN_BROWSERS) as i64) };
+    let (items, browsers) = if quick { (1000, 1) } else { (100_000, LOADED_BROWSERS) };
     let template = Template::load(async |dsn| {
+        // Room for all of the store, and for scans of its items.
+        Db::connect(dsn).await.run("ALTER SYSTEM SET shared_buffers = '512MB'").await;
         let dsn = dsn.parse().expect("a connection string");
         let options = tpcw::load::Options { dsn, items, browsers, seed: 1 };
         tpcw::load::run(options).await.expect("the store loads");
