@@ -145,10 +145,14 @@ async fn the_voters_follow_the_list_of_members() {
     group.stop(0).await;
     assert_eq!(write(&group.node(1), 2, 0).await, committed(2));
 
-    // Once the others are removed, the last voter commits alone.
+    // Once the others are removed, the last voter commits alone. As with `pgchorus remove`, they
+    // stay members while they give up their seats, since that takes their own votes.
     let last = group.leader(&[1, 2]).await;
-    group.node(last).set_members(vec![lists[last][last].clone()], Vec::new());
+    let (all, own) = (&lists[last], &lists[last][last]);
+    let others = all.iter().filter(|&it| it != own).map(|it| it.id);
+    group.node(last).set_members(all.clone(), others.collect());
     until(|| group.metrics(last).voters.get() == 1).await;
+    group.node(last).set_members(vec![own.clone()], Vec::new());
     let error = soon(group.node(3 - last).failed()).await;
     assert!(matches!(error, ClusterError::Refused { refusal: Refusal::Membership { .. }, .. }));
     assert_eq!(write(&group.node(last), 3, 0).await, committed(3));
