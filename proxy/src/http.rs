@@ -14,7 +14,7 @@ use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
-use crate::config::Config;
+use crate::config::Role;
 use crate::membership::Notes;
 use crate::metrics::Metrics;
 
@@ -27,23 +27,24 @@ const BUFFER_SIZE: usize = 8 << 10;
 /// Answers requests until it is dropped.
 pub fn serve(
     listener: TcpListener,
-    config: &Config,
+    role: &Role,
     metrics: Arc<Metrics>,
     ready: watch::Receiver<bool>,
 ) -> impl Future<Output = io::Result<()>> + use<> {
+    let (who, notes) = match role {
+        Role::Full(it) => (format!("node {} in site {}", it.node.name, it.node.site), Some(Notes::of(it))),
+        Role::Cache(it) => (format!("cache node {}", it.name), None),
+    };
     let index = format!(
-        "pgchorus {}, node {} in site {}\n\n\
+        "pgchorus {}, {who}\n\n\
          /health   200 while the process runs, unless it has halted and needs an operator\n\
          /ready    200 while it serves clients, else 503\n\
          /metrics  for Prometheus\n",
         env!("CARGO_PKG_VERSION"),
-        config.node.name,
-        config.node.site,
     );
-    let notes = Notes::of(config);
     let router = Router::new()
         .route("/", get(async move || index))
-        .route("/health", get(async move || health(&notes)))
+        .route("/health", get(async move || health(notes.as_ref())))
         .route("/ready", get(async move || readiness(&ready)))
         .route("/metrics", get(async move || exposition(&metrics)))
         .layer(axum::middleware::map_response(async |mut response: Response| {
@@ -54,8 +55,8 @@ pub fn serve(
     axum::serve(listener, router).into_future()
 }
 
-fn health(notes: &Notes) -> (StatusCode, String) {
-    match notes.halted().unwrap_or_else(|error| Some(error.to_string())) {
+fn health(notes: Option<&Notes>) -> (StatusCode, String) {
+    match notes.and_then(|it| it.halted().unwrap_or_else(|error| Some(error.to_string()))) {
         None => (StatusCode::OK, "ok\n".to_owned()),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason + "\n"),
     }

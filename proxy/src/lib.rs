@@ -1,5 +1,6 @@
 //! The `pgchorus` program: wire, sessions, node runtime, log, peer links and commands.
 
+mod cache;
 pub mod cluster;
 pub mod commands;
 pub mod config;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use prometheus::{IntCounter, IntGauge, Registry, Result, TextEncoder};
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntGauge, PullingGauge, Registry, Result, TextEncoder};
 
 /// A node's counters and gauges. Exported names start with `pgchorus_`.
 pub struct Metrics {
@@ -32,16 +33,8 @@ pub struct Metrics {
 impl Metrics {
     pub fn new() -> Result<Arc<Self>> {
         let registry = Registry::new_custom(Some("pgchorus".to_owned()), None)?;
-        let counter = |name: &str, help: &str| -> Result<IntCounter> {
-            let counter = IntCounter::new(format!("{name}_total"), help)?;
-            registry.register(Box::new(counter.clone()))?;
-            Ok(counter)
-        };
-        let gauge = |name: &str, help: &str| -> Result<IntGauge> {
-            let gauge = IntGauge::new(name, help)?;
-            registry.register(Box::new(gauge.clone()))?;
-            Ok(gauge)
-        };
+        let counter = |name, help| counter(&registry, name, help);
+        let gauge = |name, help| register(&registry, IntGauge::new(name, help)?);
         Ok(Arc::new(Self {
             commits: counter("commits", "Writing transactions of this node that committed")?,
             conflicts: counter("conflicts", "Transactions of this node that lost certification")?,
@@ -88,8 +81,36 @@ impl Metrics {
         }))
     }
 
+    /// Adds a counter that only some nodes have.
+    pub fn counter(&self, name: &str, help: &str) -> Result<IntCounter> {
+        counter(&self.registry, name, help)
+    }
+
+    pub fn gauge(&self, name: &str, help: &str) -> Result<IntGauge> {
+        register(&self.registry, IntGauge::new(name, help)?)
+    }
+
+    /// Adds a gauge that is computed when it is read.
+    pub fn ratio(
+        &self,
+        name: &str,
+        help: &str,
+        value: impl Fn() -> f64 + Send + Sync + 'static,
+    ) -> Result<()> {
+        register(&self.registry, PullingGauge::new(name, help, Box::new(value))?).map(drop)
+    }
+
     /// All metrics in Prometheus's text format.
     pub fn render(&self) -> Result<String> {
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
+}
+
+fn counter(registry: &Registry, name: &str, help: &str) -> Result<IntCounter> {
+    register(registry, IntCounter::new(format!("{name}_total"), help)?)
+}
+
+fn register<C: Collector + Clone + 'static>(registry: &Registry, metric: C) -> Result<C> {
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
 }

@@ -40,6 +40,7 @@ TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.note_lock, chorus.may_be_own, chorus.may_include_own TO PUBLIC;
 GRANT EXECUTE ON ROUTINE chorus.ddl_settings, chorus.plan_index, chorus.await_index TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.lasting_state, chorus.request_digest TO PUBLIC;
+GRANT EXECUTE ON FUNCTION chorus.cache_context, chorus.cache_keys, chorus.key_hashes TO PUBLIC;
 GRANT EXECUTE ON FUNCTION chorus.parses TO chorus_applier;
 
 -- Advisory locks are everybody's, as in PostgreSQL.

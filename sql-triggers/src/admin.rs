@@ -35,7 +35,7 @@ pub struct Blocker {
 /// Slow work has connections of its own, so that the search for blockers never waits behind it.
 pub struct Admin {
     pub(crate) quick: Connection,
-    slow: Connection,
+    pub(crate) slow: Connection,
     unprivileged: Connection,
     flushed: Mutex<Option<Position>>,
 }

@@ -22,6 +22,13 @@ pub struct LookUps {
     pub keys: BTreeSet<Vec<String>>,
 }
 
+impl LookUps {
+    pub(crate) fn json(&self) -> Value {
+        let types: Vec<_> = self.types.iter().map(|it| it.name()).collect();
+        json!({"types": types, "keys": self.keys})
+    }
+}
+
 impl Reads {
     pub fn none() -> Self {
         Self::Tables(BTreeMap::new())
@@ -42,12 +49,8 @@ impl Reads {
 
     fn json(&self) -> Value {
         let Self::Tables(tables) = self else { return json!({"tables": null}) };
-        let rows = |read: &LookUps| {
-            let types: Vec<_> = read.types.iter().map(|it| it.name()).collect();
-            json!({"types": types, "keys": read.keys})
-        };
         let table = |(id, read): (&RelationId, &Option<LookUps>)| {
-            (id.to_string(), read.as_ref().map_or(Value::Null, rows))
+            (id.to_string(), read.as_ref().map_or(Value::Null, LookUps::json))
         };
         json!({"tables": tables.iter().map(table).collect::<Map<_, _>>()})
     }

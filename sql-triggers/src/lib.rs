@@ -7,6 +7,7 @@ mod admin;
 mod applier;
 pub mod ask;
 mod batch;
+pub mod caching;
 pub mod calls;
 mod captured;
 mod chunk;

@@ -47,6 +47,7 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/isolation/marks.sql"),
     include_str!("../sql/isolation/claims.sql"),
     include_str!("../sql/isolation/locks.sql"),
+    include_str!("../sql/caching.sql"),
     include_str!("../sql/roster.sql"),
     include_str!("../sql/unlogged.sql"),
     include_str!("../sql/hooks.sql"),

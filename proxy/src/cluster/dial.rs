@@ -8,6 +8,7 @@ use super::Shared;
 use super::error::ClusterError;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
 use crate::config::Member;
+use crate::login::{self, Socket};
 use crate::tls;
 
 /// The peer's first message, which is not a refusal, and the link.
@@ -42,7 +43,7 @@ pub(super) async fn open(
     peer: &Member,
     first: &Message,
 ) -> Result<Opened, LinkError> {
-    let socket = connect(shared.tls.as_ref(), peer).await?;
+    let socket = connect(shared.tls.as_ref(), &peer.name, &peer.address).await?;
     let (mut inbound, mut outbound) = link::split(socket, shared.metrics.clone());
     in_time(outbound.send(first)).await?;
     match inbound.greeting().await? {
@@ -53,15 +54,15 @@ pub(super) async fn open(
 
 pub(super) async fn connect(
     peers: Option<&tls::Peers>,
-    peer: &Member,
-) -> Result<Box<dyn link::Socket>, LinkError> {
-    let socket = in_time(TcpStream::connect(&peer.address)).await?;
-    socket.set_nodelay(true)?;
+    name: &str,
+    address: &str,
+) -> Result<Box<dyn Socket>, LinkError> {
+    let socket = in_time(TcpStream::connect(address)).await?;
+    login::tune(&socket)?;
     let Some(peers) = peers else { return Ok(Box::new(socket)) };
-    let name = tls::node_name(&peer.name).ok_or_else(|| {
+    let name = tls::node_name(name).ok_or_else(|| {
         ClusterError::Configuration(format!(
-            "no certificate can name the node {:?}; give nodes names that are valid in DNS",
-            peer.name
+            "no certificate can name the node {name:?}; give nodes names that are valid in DNS"
         ))
     })?;
     Ok(Box::new(in_time(peers.connector.connect(name, socket)).await?))

@@ -1,5 +1,7 @@
 //! Exchanges on the peer port that are not replication: a link that carries values of any type.
 
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,8 +11,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep_until, timeout};
 
+use super::dial;
 use super::link::{self, Inbound, LinkError, Outbound};
 use crate::config::{Config, Member};
+use crate::login::Stream;
 use crate::metrics::Metrics;
 use crate::tls::{self, PeerCertificate};
 
@@ -23,18 +27,28 @@ const UNREAD_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Why an exchange broke off.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ChannelError(String);
+#[error("{cause}")]
+pub struct ChannelError {
+    cause: String,
+    /// Nothing came from the other end, not even the end of the connection.
+    pub is_silence: bool,
+}
+
+impl ChannelError {
+    fn new(cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), is_silence: false }
+    }
+}
 
 impl From<LinkError> for ChannelError {
     fn from(error: LinkError) -> Self {
-        Self(error.to_string())
+        Self { is_silence: matches!(error, LinkError::Silent), ..Self::new(error) }
     }
 }
 
 impl From<postcard::Error> for ChannelError {
     fn from(_: postcard::Error) -> Self {
-        Self("the peer sent a malformed value; run the same release on every node".to_owned())
+        Self::new("the peer sent a malformed value; run the same release on every node")
     }
 }
 
@@ -42,6 +56,7 @@ impl From<postcard::Error> for ChannelError {
 pub struct Errand {
     opening: Bytes,
     certificate: Option<PeerCertificate>,
+    pub from: IpAddr,
     pub channel: Channel,
 }
 
@@ -49,10 +64,11 @@ impl Errand {
     pub(super) fn new(
         opening: Bytes,
         certificate: Option<PeerCertificate>,
+        from: IpAddr,
         inbound: Inbound,
         outbound: Outbound,
     ) -> Self {
-        Self { opening, certificate, channel: Channel { inbound, outbound } }
+        Self { opening, certificate, from, channel: Channel::new(inbound, outbound) }
     }
 
     /// The value that the caller sent first.
@@ -67,42 +83,103 @@ impl Errand {
 }
 
 pub struct Channel {
-    inbound: Inbound,
-    outbound: Outbound,
+    pub receiver: Receiver,
+    pub sender: Sender,
 }
 
+pub struct Receiver(Inbound);
+
+pub struct Sender(Outbound);
+
 impl Channel {
+    fn new(inbound: Inbound, outbound: Outbound) -> Self {
+        Self { receiver: Receiver(inbound), sender: Sender(outbound) }
+    }
+
     /// Calls a node with a small first value.
     pub async fn open(
         config: &Config,
         to: &Member,
         opening: &impl Serialize,
     ) -> Result<Self, ChannelError> {
+        let peers = config.peers.tls.as_ref().map(|it| tls::for_peers(&it.ca, &it.cert, &it.key));
+        let peers = peers.transpose().map_err(ChannelError::new)?;
         // What this end sends is not replication, so it is counted apart.
-        let metrics = Metrics::new().map_err(|error| ChannelError(error.to_string()))?;
-        let (inbound, outbound) = link::split(connect(config, to).await?, metrics);
-        let mut channel = Self { inbound, outbound };
+        let metrics = Metrics::new().map_err(ChannelError::new)?;
+        Self::dial(peers.as_ref(), &to.name, &to.address, metrics, opening).await
+    }
+
+    /// Like [`Self::open`], for a caller that is no member.
+    pub async fn dial(
+        peers: Option<&tls::Peers>,
+        name: &str,
+        address: &str,
+        metrics: Arc<Metrics>,
+        opening: &impl Serialize,
+    ) -> Result<Self, ChannelError> {
+        let (inbound, outbound) = link::split(dial::connect(peers, name, address).await?, metrics);
+        let mut channel = Self::new(inbound, outbound);
         channel.send(opening).await?;
         Ok(channel)
     }
 
     pub async fn send(&mut self, value: &impl Serialize) -> Result<(), ChannelError> {
+        self.sender.send(value).await
+    }
+
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, ChannelError> {
+        self.receiver.receive().await
+    }
+
+    /// Sends heartbeats while `work` runs. Gives it up if the other end has gone.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> Result<T, ChannelError> {
+        let (mut work, outbound) = (std::pin::pin!(work), &mut self.sender.0);
+        loop {
+            tokio::select! {
+                biased;
+                done = &mut work => return Ok(done),
+                () = sleep_until(outbound.next_beat()) => {}
+            }
+            outbound.beat(|| Position::START).await?;
+            patiently(outbound.flush()).await?;
+        }
+    }
+
+    /// Sends the error of an answer that is a `Result`, and waits for the other end to close, since
+    /// closing with input unread could destroy it.
+    pub async fn deny(&mut self, error: &impl Serialize) -> Result<(), ChannelError> {
+        self.send(&Err::<(), _>(error)).await?;
+        let closed = async { while self.receiver.0.message().await.is_ok() {} };
+        let _ = timeout(link::SILENCE, closed).await;
+        Ok(())
+    }
+
+    /// Goes on with plain bytes.
+    pub fn into_stream(self) -> Stream {
+        Stream::Tunnel(link::join(self.receiver.0, self.sender.0))
+    }
+}
+
+impl Sender {
+    pub async fn send(&mut self, value: &impl Serialize) -> Result<(), ChannelError> {
         let mut rest = Bytes::from(postcard::to_stdvec(value)?);
         loop {
             let data = rest.split_to(rest.len().min(PART));
             let part = Message::Errand { data, is_last: rest.is_empty() };
-            patiently(self.outbound.send(&part)).await?;
+            patiently(self.0.send(&part)).await?;
             if rest.is_empty() {
                 return Ok(());
             }
         }
     }
+}
 
+impl Receiver {
     /// Waits for as long as the other end sends heartbeats.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, ChannelError> {
         let mut value = Vec::new();
         loop {
-            match self.inbound.message().await? {
+            match self.0.message().await? {
                 Message::Errand { data, is_last } if value.len() + data.len() <= MAX_VALUE => {
                     value.extend_from_slice(&data);
                     if is_last {
@@ -115,29 +192,9 @@ impl Channel {
             }
         }
     }
-
-    /// Sends heartbeats while `work` runs. Gives it up if the other end has gone.
-    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> Result<T, ChannelError> {
-        let mut work = std::pin::pin!(work);
-        loop {
-            tokio::select! {
-                biased;
-                done = &mut work => return Ok(done),
-                () = sleep_until(self.outbound.next_beat()) => {}
-            }
-            self.outbound.beat(|| Position::START).await?;
-            patiently(self.outbound.flush()).await?;
-        }
-    }
 }
 
 async fn patiently(write: impl Future<Output = Result<(), LinkError>>) -> Result<(), ChannelError> {
     let written = timeout(UNREAD_TIMEOUT, write).await;
-    Ok(written.map_err(|_| ChannelError("the peer stopped reading".to_owned()))??)
-}
-
-async fn connect(config: &Config, to: &Member) -> Result<Box<dyn link::Socket>, ChannelError> {
-    let peers = config.peers.tls.as_ref().map(|it| tls::for_peers(&it.ca, &it.cert, &it.key));
-    let peers = peers.transpose().map_err(|error| ChannelError(error.to_string()))?;
-    Ok(super::dial::connect(peers.as_ref(), to).await?)
+    Ok(written.map_err(|_| ChannelError::new("the peer stopped reading"))??)
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use protocols::peer::{self, DecodeError, Message, Refusal, TooLong};
 use protocols::{Position, TxnId};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::{Instant, timeout};
 
 use super::error::ClusterError;
 use super::spool::Spool;
+use crate::login::Socket;
 use crate::metrics::Metrics;
 
 /// How often each end says that it is alive.
@@ -66,9 +67,6 @@ impl LinkError {
     }
 }
 
-pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
-
 /// Gives up on a step of making a link that takes too long.
 pub(super) async fn in_time<T, E: Into<LinkError>>(
     step: impl Future<Output = Result<T, E>>,
@@ -80,6 +78,12 @@ pub(super) fn split(socket: Box<dyn Socket>, metrics: Arc<Metrics>) -> (Inbound,
     let (read, write) = tokio::io::split(socket);
     let inbound = Inbound { socket: read, buffer: BytesMut::new(), heard: Instant::now() };
     (inbound, Outbound { socket: write, buffer: Vec::new(), next_beat: Instant::now(), metrics })
+}
+
+/// Undoes [`split`], for bytes that are not messages. Nothing may be left to flush.
+pub(super) fn join(inbound: Inbound, outbound: Outbound) -> Box<dyn Socket> {
+    let unread = io::Cursor::new(inbound.buffer.to_vec());
+    Box::new(tokio::io::join(AsyncReadExt::chain(unread, inbound.socket), outbound.socket))
 }
 
 pub(super) struct Inbound {

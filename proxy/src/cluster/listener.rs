@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use protocols::Tip;
 use protocols::peer::{self, DecodeError, Hello, Message, Refusal};
 use tokio::net::{TcpListener, TcpStream};
@@ -11,12 +12,14 @@ use tokio::task::JoinSet;
 
 use super::Shared;
 use super::downlink;
-use super::errand::Errand;
+use super::errand::{ChannelError, Errand};
 use super::error::ClusterError;
 use super::feed::refusal_or_fatal;
 use super::hybrid::Hybrid;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
 use super::sequencer::Sequencer;
+use crate::login::{self, Socket};
+use crate::metrics::Metrics;
 use crate::tls;
 
 /// Links that one node may need: to watch, commit and fetch, four for Raft, and one for its relay.
@@ -56,7 +59,7 @@ pub(super) async fn run(listener: TcpListener, shared: Arc<Shared>, host: Host) 
 }
 
 async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: Host) {
-    let mut caller = match Caller::accept(socket, &shared).await {
+    let mut caller = match Caller::accept(socket, shared.tls.as_ref(), &shared.metrics).await {
         Ok(caller) => caller,
         // The caller redials, and logs the reason once.
         Err(error) => return tracing::debug!("no link with {from}: {error}"),
@@ -71,8 +74,7 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
             return caller.refuse(&from.to_string(), Refusal::Protocol).await;
         }
         Ok(Message::Errand { data, is_last: true }) => {
-            let Caller { inbound, outbound, certified_as } = caller;
-            return shared.upkeep.hand_over(Errand::new(data, certified_as, inbound, outbound));
+            return shared.upkeep.hand_over(caller.into_errand(data, from)).await;
         }
         Ok(_) => return tracing::debug!("no link with {from}: its first message is not a hello"),
         Err(LinkError::Refused(refusal)) => return caller.refuse(&from.to_string(), refusal).await,
@@ -120,6 +122,22 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
     }
 }
 
+impl Errand {
+    /// Takes a call on a peer port that serves nothing but errands.
+    pub async fn accept(
+        socket: TcpStream,
+        tls: Option<&tls::Peers>,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, ChannelError> {
+        let from = socket.peer_addr().map_err(LinkError::Io)?;
+        let mut caller = Caller::accept(socket, tls, metrics).await?;
+        match caller.opening().await? {
+            Message::Errand { data, is_last: true } => Ok(caller.into_errand(data, from)),
+            _ => Err(LinkError::Protocol("a cache node takes no part in replication").into()),
+        }
+    }
+}
+
 struct Caller {
     inbound: Inbound,
     outbound: Outbound,
@@ -128,9 +146,13 @@ struct Caller {
 }
 
 impl Caller {
-    async fn accept(socket: TcpStream, shared: &Shared) -> Result<Self, LinkError> {
-        socket.set_nodelay(true)?;
-        let (socket, certified_as): (Box<dyn link::Socket>, _) = match &shared.tls {
+    async fn accept(
+        socket: TcpStream,
+        tls: Option<&tls::Peers>,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, LinkError> {
+        login::tune(&socket)?;
+        let (socket, certified_as): (Box<dyn Socket>, _) = match tls {
             None => (Box::new(socket), None),
             Some(peers) => {
                 let socket = in_time(peers.acceptor.accept(socket)).await?;
@@ -138,8 +160,12 @@ impl Caller {
                 (Box::new(socket), Some(certificate))
             }
         };
-        let (inbound, outbound) = link::split(socket, shared.metrics.clone());
+        let (inbound, outbound) = link::split(socket, metrics.clone());
         Ok(Self { inbound, outbound, certified_as })
+    }
+
+    fn into_errand(self, opening: Bytes, from: SocketAddr) -> Errand {
+        Errand::new(opening, self.certified_as, from.ip(), self.inbound, self.outbound)
     }
 
     async fn opening(&mut self) -> Result<Message, LinkError> {

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use super::{Cluster, ClusterError, Errand, Reservation, Shared, lock};
 use crate::config::{Config, Member};
 
-/// Calls that may wait to be answered. Further ones are dropped, and their callers try again.
+/// Calls that may wait to be answered. Further ones are dropped if no place comes free in time.
 const WAITING_ERRANDS: usize = 32;
 
 pub(super) struct Upkeep {
@@ -32,8 +32,8 @@ impl Upkeep {
         lock(&self.leaving).contains(&node)
     }
 
-    pub fn hand_over(&self, errand: Errand) {
-        let _ = self.arriving.try_send(errand);
+    pub async fn hand_over(&self, errand: Errand) {
+        let _ = self.arriving.send_timeout(errand, super::link::SILENCE).await;
     }
 
     /// Whether a writeset of this node must lose to a [`SchemaHold`], as other nodes' do.

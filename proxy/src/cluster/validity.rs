@@ -41,5 +41,5 @@ impl Cluster {
 }
 
 fn with_catalogs(tables: &[Space]) -> Vec<Space> {
-    [tables, &[sql_triggers::disturbance().space, Space::named(b"ddl")]].concat()
+    [tables, &sql_triggers::caching::catalog_spaces()].concat()
 }

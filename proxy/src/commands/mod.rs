@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::Config;
+use crate::config::{Config, Role};
 use failure::{Failure, OrFail};
 
 /// How long exit waits for work on other threads, such as a name lookup or a flush.
@@ -118,7 +118,7 @@ async fn execute(command: Command) -> Result<(), Failure> {
             setup::install(&Config::load(&file.config)?, dry_run).await.map(say)
         }
         Command::Teardown(file) => setup::remove(&Config::load(&file.config)?).await.map(say),
-        Command::Run { file, log_level } => run::run(Config::load(&file.config)?, log_level).await,
+        Command::Run { file, log_level } => run::run(Role::load(&file.config)?, log_level).await,
         Command::Join { file, replace } => join::run(&Config::load(&file.config)?, replace).await,
         Command::Remove { file, name } => {
             members::remove(&Config::load(&file.config)?, &name).await

@@ -11,14 +11,14 @@ use tracing_subscriber::prelude::*;
 
 use super::failure::{Failure, OrFail};
 use super::signals;
-use crate::config::Config;
+use crate::config::Role;
 use crate::metrics::Metrics;
-use crate::{http, node};
+use crate::{cache, http, node};
 
 /// Open files beyond those of sessions: peers, the log, spools, logins and HTTP.
 const SPARE_FILES: u64 = 256;
 
-pub async fn run(config: Config, log_level: tracing::Level) -> Result<(), Failure> {
+pub async fn run(role: Role, log_level: tracing::Level) -> Result<(), Failure> {
     let shutdown = signals::any_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
     let raft_level = (log_level == tracing::Level::TRACE).then_some(tracing::Level::DEBUG);
     tracing_subscriber::fmt()
@@ -31,20 +31,27 @@ pub async fn run(config: Config, log_level: tracing::Level) -> Result<(), Failur
         // It logs every retry as an error. What matters is reported where it is called.
         .with(Targets::new().with_default(log_level).with_target("openraft", raft_level))
         .init();
-    raise_file_limit(config.limits.max_connections);
+    let (limits, http_listen) = match &role {
+        Role::Full(config) => (&config.limits, config.http_listen),
+        Role::Cache(config) => (&config.limits, config.http_listen),
+    };
+    raise_file_limit(limits.max_connections);
 
     let metrics = Metrics::new().or_fail("cannot register the metrics")?;
     let (ready, readiness) = watch::channel(false);
-    if let Some(address) = config.http_listen {
+    if let Some(address) = http_listen {
         let listener = TcpListener::bind(address).await.map_err(|error| {
             Failure::Usage(format!(
                 "cannot listen on {address}: {error}; stop what uses that port (this node may be \
                  running already), or change `http_listen`"
             ))
         })?;
-        tokio::spawn(http::serve(listener, &config, Arc::clone(&metrics), readiness));
+        tokio::spawn(http::serve(listener, &role, Arc::clone(&metrics), readiness));
     }
-    Ok(node::run(config, metrics, ready, shutdown).await?)
+    match role {
+        Role::Full(config) => Ok(node::run(*config, metrics, ready, shutdown).await?),
+        Role::Cache(config) => Ok(cache::run(*config, metrics, ready, shutdown).await?),
+    }
 }
 
 /// A session takes two sockets, so the customary 1,024 files would end near 500 clients.

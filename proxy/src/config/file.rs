@@ -12,11 +12,12 @@ use super::text::line_of;
 use super::values::{parse_label, parse_listen, parse_size, parse_timeout};
 use super::{
     Clients, Config, ConfigError, FORMAT, Identity, Limits, MAX_NODES, Member, PeerTls, Peers,
-    Protocol, database, is_loopback, parse_name, read_text, split_address,
+    Protocol, Role, cache, database, is_loopback, parse_name, read_text, split_address,
 };
 
 const TOP_KEYS: &[&str] = &[
     "format",
+    "role",
     "cluster",
     "node",
     "protocol",
@@ -32,12 +33,26 @@ const TOP_KEYS: &[&str] = &[
     "limits",
     "nodes",
 ];
-const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
-const GIB: u64 = 1 << 30;
-const PIB: u64 = 1 << 50;
+pub(super) const KIB: u64 = 1 << 10;
+pub(super) const MIB: u64 = 1 << 20;
+pub(super) const GIB: u64 = 1 << 30;
+pub(super) const PIB: u64 = 1 << 50;
 
 impl Config {
+    /// Like [`Role::load`], for what only a node with a database can do.
+    pub fn load(path: &Path) -> std::result::Result<Self, ConfigError> {
+        match Role::load(path)? {
+            Role::Full(config) => Ok(*config),
+            Role::Cache(_) => Err(ConfigError {
+                file: path.to_owned(),
+                line: None,
+                message: "this is a cache node, which has no database and needs only `run`".into(),
+            }),
+        }
+    }
+}
+
+impl Role {
     /// Reads and checks a configuration file. Relative paths in it start at its folder.
     pub fn load(path: &Path) -> std::result::Result<Self, ConfigError> {
         let error = |line, message| ConfigError { file: path.to_owned(), line, message };
@@ -53,7 +68,7 @@ impl Config {
     }
 }
 
-fn parse(text: &str, folder: &Path) -> Result<Config> {
+fn parse(text: &str, folder: &Path) -> Result<Role> {
     let table = DeTable::parse(text).map_err(|error| Fault {
         at: error.span().map(|span| span.start),
         message: format!(
@@ -71,8 +86,19 @@ fn parse(text: &str, folder: &Path) -> Result<Config> {
         }
         None => return Err(top.missing("format", &FORMAT.to_string())),
     }
-    let top = top.only(TOP_KEYS)?;
+    let is_cache = top.text("role", |role: &str| match role.to_ascii_lowercase().as_str() {
+        "full" => Ok(false),
+        "cache" => Ok(true),
+        _ => Err("must be \"full\" or \"cache\"".to_owned()),
+    })?;
+    match is_cache {
+        Some(true) => Ok(Role::Cache(Box::new(cache::read(top)?))),
+        _ => Ok(Role::Full(Box::new(read_full(top, folder)?))),
+    }
+}
 
+fn read_full(top: Section<'_>, folder: &Path) -> Result<Config> {
+    let top = top.only(TOP_KEYS)?;
     let database = database::read(top.section("database")?)?;
     let clients = read_clients(top.section("clients")?)?;
     let limits = read_limits(top.section("limits")?)?;
@@ -94,7 +120,8 @@ fn parse(text: &str, folder: &Path) -> Result<Config> {
         peers,
         limits,
     };
-    check_listeners(&top, &config)?;
+    let Config { peers, listen, peer_listen, http_listen, .. } = &config;
+    check_listeners(&top, peers, *listen, Some(*peer_listen), *http_listen)?;
     Ok(config)
 }
 
@@ -120,10 +147,7 @@ fn read_nodes(top: &Section<'_>, peers: &Peers) -> Result<Vec<Member>> {
             name: section.required("name", "n1", parse_name)?,
             id: NodeId(id.ok_or_else(|| section.missing("id", "1"))?),
             site: section.text("site", parse_label)?.unwrap_or_else(|| "main".to_owned()),
-            address: section.required("address", "10.0.0.1:7432", |address: &str| {
-                require_protection(peers, is_loopback(split_address(address)?.0))?;
-                Ok(address.to_owned())
-            })?,
+            address: section.required("address", "10.0.0.1:7432", |it: &str| parse_peer(it, peers))?,
         };
         for other in &nodes {
             let clashes = [
@@ -141,6 +165,11 @@ fn read_nodes(top: &Section<'_>, peers: &Peers) -> Result<Vec<Member>> {
     Ok(nodes)
 }
 
+pub(super) fn parse_peer(address: &str, peers: &Peers) -> std::result::Result<String, String> {
+    require_protection(peers, is_loopback(split_address(address)?.0))?;
+    Ok(address.to_owned())
+}
+
 /// Whoever reaches a peer port without TLS can write to every database of the cluster.
 fn require_protection(peers: &Peers, on_loopback: bool) -> std::result::Result<(), String> {
     if on_loopback || peers.tls.is_some() || peers.allow_plaintext {
@@ -152,26 +181,32 @@ fn require_protection(peers: &Peers, on_loopback: bool) -> std::result::Result<(
         .to_owned())
 }
 
-fn check_listeners(top: &Section<'_>, config: &Config) -> Result<()> {
-    require_protection(&config.peers, config.peer_listen.ip().is_loopback())
+pub(super) fn check_listeners(
+    top: &Section<'_>,
+    peers: &Peers,
+    listen: SocketAddr,
+    peer_listen: Option<SocketAddr>,
+    http_listen: Option<SocketAddr>,
+) -> Result<()> {
+    require_protection(peers, peer_listen.is_none_or(|it| it.ip().is_loopback()))
         .map_err(|complaint| top.fault("peer_listen", &complaint))?;
     let overlap = |a: SocketAddr, b: SocketAddr| {
         a.port() == b.port()
             && (a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified())
     };
     for (key, address, other_key, other) in [
-        ("peer_listen", Some(config.peer_listen), "listen", config.listen),
-        ("http_listen", config.http_listen, "listen", config.listen),
-        ("http_listen", config.http_listen, "peer_listen", config.peer_listen),
+        ("peer_listen", peer_listen, "listen", Some(listen)),
+        ("http_listen", http_listen, "listen", Some(listen)),
+        ("http_listen", http_listen, "peer_listen", peer_listen),
     ] {
-        if address.is_some_and(|address| overlap(address, other)) {
+        if address.zip(other).is_some_and(|(address, other)| overlap(address, other)) {
             return Err(top.fault(key, &format!("has the port of `{other_key}`; choose another")));
         }
     }
     Ok(())
 }
 
-fn read_clients(section: Section<'_>) -> Result<Clients> {
+pub(super) fn read_clients(section: Section<'_>) -> Result<Clients> {
     let section = section.only(&["tls_cert", "tls_key", "require_tls", "allow_unchallenged"])?;
     let clients = Clients {
         tls: section.files(["tls_cert", "tls_key"])?.map(|[cert, key]| Identity { cert, key }),
@@ -184,7 +219,7 @@ fn read_clients(section: Section<'_>) -> Result<Clients> {
     Ok(clients)
 }
 
-fn read_peers(section: Section<'_>) -> Result<Peers> {
+pub(super) fn read_peers(section: Section<'_>) -> Result<Peers> {
     let section = section.only(&["tls_ca", "tls_cert", "tls_key", "allow_plaintext"])?;
     let files = section.files(["tls_ca", "tls_cert", "tls_key"])?;
     Ok(Peers {
@@ -193,7 +228,7 @@ fn read_peers(section: Section<'_>) -> Result<Peers> {
     })
 }
 
-fn read_limits(section: Section<'_>) -> Result<Limits> {
+pub(super) fn read_limits(section: Section<'_>) -> Result<Limits> {
     let section = section.only(&[
         "max_connections",
         "login_timeout",

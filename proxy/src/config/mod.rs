@@ -1,5 +1,6 @@
 //! A node's configuration, loaded from one TOML file and validated.
 
+mod cache;
 mod database;
 mod error;
 mod file;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use protocols::NodeId;
 
+pub use cache::{CacheConfig, CacheLimits, Upstream};
 pub use database::parse_dsn;
 pub use error::ConfigError;
 pub use freshness::Freshness;
@@ -25,7 +27,14 @@ pub const FORMAT: i64 = 1;
 /// The most nodes in a cluster, and the greatest node id: sequences are dealt out in this many lanes.
 pub const MAX_NODES: u16 = 16;
 
-/// Everything a node needs to know. Paths are absolute.
+/// What a configuration file describes.
+#[derive(Clone, Debug)]
+pub enum Role {
+    Full(Box<Config>),
+    Cache(Box<CacheConfig>),
+}
+
+/// Everything a node with a database needs to know. Paths are absolute.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The cluster's id. Peers and databases with another one are refused.

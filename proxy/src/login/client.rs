@@ -7,7 +7,6 @@ use std::io;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::failure::Failure;
@@ -36,8 +35,12 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(socket: TcpStream) -> Self {
-        Self { stream: Some(Stream::Tcp(socket)) }
+    pub fn new(stream: Stream) -> Self {
+        Self { stream: Some(stream) }
+    }
+
+    pub fn is_tunnel(&self) -> bool {
+        self.stream.as_ref().is_some_and(Stream::is_tunnel)
     }
 
     pub fn is_tls(&self) -> bool {

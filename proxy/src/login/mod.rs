@@ -16,7 +16,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
@@ -24,9 +23,9 @@ use self::auth::Exchange;
 pub use self::cancels::CancelWatch;
 use self::client::{Client, Request};
 use self::failure::Failure;
-use self::server::Address;
+use self::server::{Address, Server};
 use self::startup::Startup;
-pub use self::stream::Stream;
+pub use self::stream::{Socket, Stream, tune};
 use crate::config::{Clients, Config, Database, Limits};
 use crate::metrics::Metrics;
 use crate::tls::{self, TlsError};
@@ -52,6 +51,12 @@ pub trait Host: Sync {
 
     /// The role's stored password, `pg_authid.rolpassword`.
     fn verifier(&self, role: &str) -> impl Future<Output = Option<String>> + Send;
+
+    /// On a node without a database, connects to the one that stands in for it: for a login, or to
+    /// cancel the statement of the session with that key.
+    fn upstream(&self, _key: Option<&[u8]>) -> impl Future<Output = io::Result<Stream>> + Send {
+        std::future::ready(Err(io::ErrorKind::NotConnected.into()))
+    }
 }
 
 /// A client that has just been sent AuthenticationOk. No later byte was read from either side.
@@ -76,8 +81,8 @@ impl Drop for Permit {
 /// Takes new connections through login.
 pub struct Gate {
     cancels: cancels::Cancels,
-    server: Address,
-    database: String,
+    /// The server, and the name of its database. A cache node has none.
+    database: Option<(Address, String)>,
     acceptor: Option<TlsAcceptor>,
     binding: Option<Vec<u8>>,
     require_tls: bool,
@@ -92,11 +97,11 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(config: &Config, metrics: Arc<Metrics>) -> Result<Self, GateError> {
-        Self::from_parts(&config.database, &config.clients, &config.limits, metrics)
+        Self::from_parts(Some(&config.database), &config.clients, &config.limits, metrics)
     }
 
-    fn from_parts(
-        database: &Database,
+    pub fn from_parts(
+        database: Option<&Database>,
         clients: &Clients,
         limits: &Limits,
         metrics: Arc<Metrics>,
@@ -108,11 +113,11 @@ impl Gate {
             ),
             None => (None, None),
         };
-        let max_connections = limits.max_connections;
+        let database = database.map(|it| Address::new(it).map(|at| (at, it.name.clone())));
+        let (database, max_connections) = (database.transpose()?, limits.max_connections);
         Ok(Self {
             cancels: Default::default(),
-            server: Address::new(database)?,
-            database: database.name.clone(),
+            database,
             acceptor,
             binding,
             require_tls: clients.require_tls,
@@ -126,17 +131,20 @@ impl Gate {
     }
 
     /// Logs a client in. `None` if it was refused, left, or only asked to cancel a statement.
-    pub async fn admit(&self, socket: TcpStream, host: &impl Host) -> Option<Admitted> {
-        let peer = socket.peer_addr().ok()?.ip();
-        stream::tune(&socket).ok()?;
+    /// A tunnel's `peer` is the cache node at its other end.
+    pub async fn admit(&self, peer: IpAddr, stream: Stream, host: &impl Host) -> Option<Admitted> {
+        if let Stream::Tcp(socket) = &stream {
+            tune(socket).ok()?;
+        }
         // Boxed, or the session's task would keep room for a TLS handshake as long as it lives.
-        Box::pin(self.admit_from(peer, socket, host)).await
+        Box::pin(self.admit_from(peer, stream, host)).await
     }
 
     /// Cancels the statement of the backend whose BackendKeyData had the body `key`. Returns once
     /// the server has passed the request on.
     pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
-        Box::pin(self.server.cancel(key)).await
+        let (address, _) = self.database.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        Box::pin(server::cancel(address.connect(), key)).await
     }
 
     /// Follows the client's cancel requests for the backend whose BackendKeyData had that body.
@@ -147,7 +155,7 @@ impl Gate {
     async fn admit_from(
         &self,
         peer: IpAddr,
-        socket: TcpStream,
+        socket: Stream,
         host: &impl Host,
     ) -> Option<Admitted> {
         let Ok(_login) = self.logins.try_acquire() else {
@@ -186,11 +194,18 @@ impl Gate {
             // Taken in plaintext even with require_tls, since libpq before 17 sends it no other way.
             Request::Cancel { key } => {
                 self.cancels.announce(&key);
-                if let Err(error) = self.cancel(&key).await {
+                if let Err(error) = server::cancel(self.connect(host, Some(&key)), &key).await {
                     tracing::warn!(%peer, "cannot pass a cancel request to PostgreSQL: {error}");
                 }
                 Ok(None)
             }
+        }
+    }
+
+    async fn connect(&self, host: &impl Host, key: Option<&[u8]>) -> io::Result<Stream> {
+        match &self.database {
+            Some((address, _)) => address.connect().await,
+            None => host.upstream(key).await,
         }
     }
 
@@ -202,7 +217,8 @@ impl Gate {
         host: &impl Host,
     ) -> Result<(Stream, Permit), Failure> {
         self.screen(client, startup, host)?;
-        let mut server = self.server.open(&startup.packet).await?;
+        let mut server = Server(self.connect(host, None).await.map_err(Failure::server)?);
+        server.send(&startup.packet).await?;
         let (user, binding) = (startup.user.as_slice(), self.binding.as_deref());
         let consent = Exchange { client, server: &mut server, host, user, binding }.run().await?;
         if !(consent.challenged || peer.to_canonical().is_loopback() || self.allow_unchallenged) {
@@ -226,22 +242,26 @@ impl Gate {
         if let Some(reason) = host.refusal() {
             return Err(Failure::fatal("57P03", reason));
         }
-        if self.require_tls && !client.is_tls() {
+        if self.require_tls && !client.is_tls() && !client.is_tunnel() {
             let hint = "Connect with sslmode=verify-full.";
             return Err(Failure::hinted("28000", "this node requires TLS (require_tls)", hint));
         }
-        startup.check(&self.database)?;
+        if let Some((_, database)) = &self.database {
+            startup.check(database)?;
+        }
         if self.connections.available_permits() == 0 { Err(self.full()) } else { Ok(()) }
     }
 
     /// Refuses without waiting for anything, since there is no place to wait in.
-    fn turn_away(&self, peer: IpAddr, socket: TcpStream) {
+    fn turn_away(&self, peer: IpAddr, socket: Stream) {
         let limit = self.max_connections + SPARE_LOGINS;
         let message = format!(
             "too many logins in progress: the limit is {limit} (max_connections + {SPARE_LOGINS})"
         );
         tracing::info!(%peer, "refused a login: {message}");
-        if let Ok(mut socket) = socket.into_std() {
+        if let Stream::Tcp(socket) = socket
+            && let Ok(mut socket) = socket.into_std()
+        {
             let error = ServerError::fatal("53300", message).frame();
             let _ = io::Write::write_all(&mut socket, error.bytes());
         }

@@ -50,29 +50,7 @@ impl Address {
         Ok(Self::Tcp { host, port, tls: Some((connector, name)) })
     }
 
-    /// Connects and sends a startup packet.
-    pub async fn open(&self, packet: &[u8]) -> Result<Server, Failure> {
-        let mut server = Server(self.connect().await.map_err(Failure::server)?);
-        server.send(packet).await?;
-        Ok(server)
-    }
-
-    /// Returns once the server has closed the connection, by when it has signalled the backend.
-    pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
-        let request = async {
-            let mut stream = self.connect().await?;
-            stream.write_all(&packet(&[&CANCEL_REQUEST, key])).await?;
-            stream.flush().await?;
-            match stream.read_u8().await {
-                Ok(_) => Err(io::Error::other("the server refused a cancel request")),
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
-                Err(error) => Err(error),
-            }
-        };
-        timeout(CANCEL_TIMEOUT, request).await?
-    }
-
-    async fn connect(&self) -> io::Result<Stream> {
+    pub async fn connect(&self) -> io::Result<Stream> {
         let (host, port, tls) = match self {
             Self::Unix(path) => return UnixStream::connect(path).await.map(Stream::Unix),
             Self::Tcp { host, port, tls } => (host.as_str(), *port, tls),
@@ -86,6 +64,24 @@ impl Address {
         }
         connector.connect(name.clone(), socket).await.map(Stream::tls)
     }
+}
+
+/// Returns once the server has closed the connection, by when it has signalled the backend.
+pub async fn cancel(
+    connect: impl Future<Output = io::Result<Stream>>,
+    key: &[u8],
+) -> io::Result<()> {
+    let request = async {
+        let mut stream = connect.await?;
+        stream.write_all(&packet(&[&CANCEL_REQUEST, key])).await?;
+        stream.flush().await?;
+        match stream.read_u8().await {
+            Ok(_) => Err(io::Error::other("the server refused a cancel request")),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            Err(error) => Err(error),
+        }
+    };
+    timeout(CANCEL_TIMEOUT, request).await?
 }
 
 /// A connection to the server during a login. Nothing is read ahead.

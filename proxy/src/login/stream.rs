@@ -1,4 +1,4 @@
-//! One type for every kind of connection: TCP, a Unix socket, or TLS over TCP.
+//! One type for every kind of connection: TCP, a Unix socket, TLS over TCP, or a tunnel.
 
 use std::io;
 use std::pin::Pin;
@@ -15,13 +15,17 @@ use tokio_rustls::TlsStream;
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
+pub trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
+
 /// A connection to a client or to the server. With TLS, a write may wait for a flush.
-#[derive(Debug)]
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
     /// Boxed, so that connections without TLS do not pay for its state.
     Tls(Box<TlsStream<TcpStream>>),
+    /// A session between a cache node and its upstream, on the peer port.
+    Tunnel(Box<dyn Socket>),
 }
 
 impl Stream {
@@ -32,10 +36,14 @@ impl Stream {
     pub fn is_tls(&self) -> bool {
         matches!(self, Self::Tls(_))
     }
+
+    pub fn is_tunnel(&self) -> bool {
+        matches!(self, Self::Tunnel(_))
+    }
 }
 
 /// Sends small messages at once, and notices a peer that vanished.
-pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
+pub fn tune(socket: &TcpStream) -> io::Result<()> {
     socket.set_nodelay(true)?;
     let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
     SockRef::from(socket).set_tcp_keepalive(&keepalive)
@@ -47,6 +55,7 @@ macro_rules! delegate {
             Stream::Tcp(inner) => Pin::new(inner).$method($($argument),*),
             Stream::Unix(inner) => Pin::new(inner).$method($($argument),*),
             Stream::Tls(inner) => Pin::new(inner).$method($($argument),*),
+            Stream::Tunnel(inner) => Pin::new(inner).$method($($argument),*),
         }
     };
 }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Appointment;
-use crate::cluster::{Channel, ChannelError};
+use crate::cache::protocol::Call;
+use crate::cluster::{Channel, ChannelError, Errand};
 use crate::config::{Config, Member};
 
 /// A node that has not reported by then counts as away.
@@ -22,6 +23,20 @@ pub struct Opening {
     /// Of the starting data, unless the caller's data is about to be replaced.
     pub fingerprint: Option<[u8; 16]>,
     pub request: Request,
+}
+
+impl Opening {
+    /// Whether the caller is who it says, and of that cluster.
+    pub fn check(&self, cluster: &str, errand: &Errand) -> Answer<()> {
+        let never = |cause: &str| Err(Denial::Never(cause.to_owned()));
+        if self.cluster != cluster {
+            never("it belongs to another cluster; correct `cluster` or its address")
+        } else if !errand.may_be(&self.name) {
+            never("the caller's certificate was issued for another name")
+        } else {
+            Ok(())
+        }
+    }
 }
 
 /// Each is answered by one or more values of [`Answer`].
@@ -42,6 +57,8 @@ pub enum Request {
     },
     /// The channels that the caller listens on follow, and whether it wants to know the other's.
     Channels,
+    /// The caller is a cache node, and no member.
+    Cache(Call),
 }
 
 pub type Answer<T> = Result<T, Denial>;

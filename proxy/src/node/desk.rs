@@ -7,11 +7,12 @@ use bytes::Bytes;
 use protocols::{Key, Position, Starts};
 use sql_triggers::standing::{change_of_roster, standing};
 use sql_triggers::{Connector, Identity};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::{Node, NodeError, Term};
+use crate::cache::protocol::Call;
 use crate::cluster::{Channel, Errand, Outcome};
 use crate::config::{Config, Member};
 use crate::copy;
@@ -39,6 +40,8 @@ pub struct Desk {
     pub appointment: Option<Appointment>,
     pub roster: watch::Sender<Roster>,
     pub condition: watch::Sender<Condition>,
+    /// Cache nodes are served with the clients.
+    pub cache_calls: mpsc::Sender<(Call, Errand)>,
 }
 
 impl Desk {
@@ -127,30 +130,29 @@ impl Desk {
     async fn answer(self: Arc<Self>, mut errand: Errand) {
         let Ok(opening) = errand.opening::<Opening>() else { return };
         let name = opening.name.clone();
-        let outcome = match self.check(&opening, &errand) {
-            Ok(()) => self.serve(opening, &mut errand.channel).await,
-            Err(denial) => Err(denial.into()),
+        let outcome = match (self.check(&opening, &errand), &opening.request) {
+            (Ok(()), Request::Cache(call)) => {
+                return drop(self.cache_calls.send((call.clone(), errand)).await);
+            }
+            (Ok(()), _) => self.serve(opening, &mut errand.channel).await,
+            (Err(denial), _) => Err(denial.into()),
         };
         match outcome {
             Ok(()) => {}
             Err(CallError::Denied(denial)) => {
                 tracing::info!("denied a request of node {name:?}: {denial}");
-                let _ = errand.channel.send(&Answer::<()>::Err(denial)).await;
+                let _ = errand.channel.deny(&denial).await;
             }
             Err(error) => tracing::info!("a request of node {name:?} broke off: {error}"),
         }
     }
 
     fn check(&self, opening: &Opening, errand: &Errand) -> Answer<()> {
-        let never = |cause: &str| Err(Denial::Never(cause.to_owned()));
-        if opening.cluster != self.node.config.cluster {
-            never("it belongs to another cluster; correct `cluster` or its address")
-        } else if !errand.may_be(&opening.name) {
-            never("the caller's certificate was issued for another name")
-        } else if self.roster.borrow().has_removed(&opening.name) {
+        opening.check(&self.node.config.cluster, errand)?;
+        if self.roster.borrow().has_removed(&opening.name) {
             Err(Denial::Removed)
         } else if opening.fingerprint.is_some_and(|theirs| theirs != self.fingerprint) {
-            never("it started from other data")
+            Err(Denial::Never("it started from other data".to_owned()))
         } else {
             Ok(())
         }
@@ -160,6 +162,7 @@ impl Desk {
         let Opening { name, request, .. } = opening;
         let changed = match request {
             Request::Report(news) => return Ok(channel.send(&self.report(news)).await?),
+            Request::Cache(_) => return Ok(()),
             Request::Channels => return self.node.notifier.answer(channel).await,
             Request::Log { after } => {
                 return succession::send_log(&self.node.cluster, after, channel).await;

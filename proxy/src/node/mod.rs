@@ -2,10 +2,12 @@
 
 mod blockers;
 mod builds;
+mod caches;
 mod desk;
 mod freshness;
 mod holdings;
 mod notify;
+mod purities;
 mod queue;
 mod registry;
 mod repair;
@@ -28,11 +30,13 @@ use tokio::sync::{Notify, watch};
 pub use self::blockers::Rivals;
 pub use self::holdings::Holdings;
 pub use self::notify::{MAX_CHANNELS, Notifier, Subscription};
+pub(crate) use self::supervisor::listen;
 pub use self::supervisor::run;
 pub use self::term::Term;
 pub use self::tickets::{Ticket, Turn};
+pub use self::token::Lineage;
 pub use self::vocabulary::Vocabulary;
-use crate::cluster::{Cluster, ClusterError};
+use crate::cluster::{Cluster, ClusterError, Entry};
 use crate::config::Config;
 use crate::login::{Gate, GateError};
 use crate::metrics::Metrics;
@@ -42,9 +46,9 @@ use crate::tls::TlsError;
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
     #[error(
-        "cannot listen for clients on {address}: {source}. Stop what uses the port, or change `listen`."
+        "cannot listen on {address}: {source}. Stop what uses the port, or change `{key}`."
     )]
-    Listen { address: SocketAddr, source: std::io::Error },
+    Listen { address: SocketAddr, key: &'static str, source: std::io::Error },
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error(transparent)]
@@ -57,6 +61,8 @@ pub enum NodeError {
     Cluster(#[from] ClusterError),
     #[error("{}", crate::membership::Denial::Removed)]
     Removed,
+    #[error("cannot register the metrics: {0}")]
+    Metrics(#[from] prometheus::Error),
     #[error("a sequencer was promoted")]
     Reappointed,
 }
@@ -68,7 +74,7 @@ impl NodeError {
             Self::Listen { .. } | Self::Tls(_) | Self::Gate(_) | Self::Removed => true,
             Self::Database(error) => error.is_configuration(),
             Self::Cluster(error) => error.is_configuration(),
-            Self::DatabaseLost | Self::Reappointed => false,
+            Self::DatabaseLost | Self::Metrics(_) | Self::Reappointed => false,
         }
     }
 
@@ -93,8 +99,10 @@ pub struct Node {
     awaited: Notify,
     /// The last position whose commit has been started.
     exposed: AtomicU64,
+    /// The last of those that changes the schema or a role.
+    catalog_changed: AtomicU64,
     confirmations: watch::Sender<freshness::Confirmations>,
-    lineage: token::Lineage,
+    pub lineage: Lineage,
 }
 
 impl Node {
@@ -108,8 +116,20 @@ impl Node {
         Position::from_raw(self.exposed.load(Ordering::SeqCst)).max(self.applied())
     }
 
-    fn expose(&self, position: Position) {
-        self.exposed.fetch_max(position.raw(), Ordering::SeqCst);
+    /// The same number at two moments means the same catalogs in between. `None` during a change.
+    pub fn catalog_edition(&self) -> Option<Position> {
+        let applied = self.applied();
+        let changed = Position::from_raw(self.catalog_changed.load(Ordering::SeqCst));
+        (changed <= applied).then_some(changed)
+    }
+
+    fn expose(&self, entries: &[Entry]) {
+        for entry in entries {
+            if sql_triggers::caching::changes_catalog(entry.keys()) {
+                self.catalog_changed.fetch_max(entry.position.raw(), Ordering::SeqCst);
+            }
+            self.exposed.fetch_max(entry.position.raw(), Ordering::SeqCst);
+        }
     }
 
     pub async fn has_applied(&self, position: Position) {

@@ -73,7 +73,7 @@ impl Queue {
 
     /// Gives a session its turn. Returns whether its transaction is now committed.
     async fn commits_itself(&self, entry: &Entry) -> Result<bool, NodeError> {
-        self.node.expose(entry.position);
+        self.node.expose(std::slice::from_ref(entry));
         let Some((pid, end)) = self.term.tickets.call(entry.id, entry.position) else {
             return Ok(false);
         };
@@ -91,7 +91,7 @@ impl Queue {
         let Some(last) = run.last().map(|entry| entry.position) else {
             return Ok(());
         };
-        self.node.expose(last);
+        self.node.expose(run);
         let (pids, began) = (self.applier.pids(), Instant::now());
         let applied = tokio::select! {
             biased;

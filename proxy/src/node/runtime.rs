@@ -1,11 +1,12 @@
 //! Starts a node, carries it through the losses of its database, and stops it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use sql_triggers::{Error, Recovered};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{sleep, timeout};
 
@@ -13,10 +14,12 @@ use super::desk::Desk;
 use super::queue::Queue;
 use super::repair::Start;
 use super::token::Lineage;
-use super::{Node, NodeError, Term};
-use crate::cluster::Cluster;
-use crate::login::{Gate, Host};
-use crate::membership::Condition;
+use super::{Node, NodeError, Term, caches};
+use crate::cache::feed::{MAX_FEEDS, TOO_MANY_FEEDS};
+use crate::cache::protocol::Call;
+use crate::cluster::{Cluster, Errand};
+use crate::login::{Gate, Host, Stream};
+use crate::membership::{Answer, Condition, Denial};
 use crate::metrics::Metrics;
 use crate::session;
 
@@ -69,7 +72,7 @@ pub(super) async fn serve(
     let cluster =
         Cluster::start_in_epoch(&config, metrics.clone(), fingerprint, position, epoch).await?;
     let applied = watch::Sender::new(position);
-    let (exposed, confirmations, awaited) = Default::default();
+    let (exposed, catalog_changed, confirmations, awaited) = Default::default();
     let lineage = Lineage::new(&config.cluster, fingerprint, epoch);
     let notifier = super::Notifier::new(fingerprint);
     let node = Arc::new(Node {
@@ -79,12 +82,15 @@ pub(super) async fn serve(
         metrics,
         notifier,
         exposed,
+        catalog_changed,
         confirmations,
         lineage,
         applied,
         awaited,
     });
+    let (cache_calls, calls) = mpsc::channel(1);
     let desk = Arc::new(Desk {
+        cache_calls,
         node: node.clone(),
         connector,
         identity,
@@ -100,7 +106,7 @@ pub(super) async fn serve(
         error = runtime.serve_terms(recovered) => Err(error),
         error = runtime.desk.run() => Err(error),
         error = node.cluster.failed() => Err(error.into()),
-        () = runtime.serve_clients(listener, shutdown) => Ok(()),
+        () = runtime.serve_clients(listener, calls, shutdown) => Ok(()),
     };
     runtime.set_service(Err(Closed::Stopping));
     node.cluster.shutdown().await;
@@ -188,7 +194,8 @@ impl Runtime {
         }
     }
 
-    async fn serve_clients(&self, listener: &TcpListener, shutdown: impl Future<Output = ()>) {
+    async fn serve_clients(&self, listener: &TcpListener, mut calls: mpsc::Receiver<(Call, Errand)>, shutdown: impl Future<Output = ()>) {
+        let feeds = Arc::new(Semaphore::new(MAX_FEEDS));
         let (mut sessions, open) = (JoinSet::new(), watch::Sender::new(()));
         let mut shutdown = std::pin::pin!(async {
             shutdown.await;
@@ -198,12 +205,19 @@ impl Runtime {
             tokio::select! {
                 () = &mut shutdown => break,
                 Some(_) = sessions.join_next() => {}
+                Some((call, errand)) = calls.recv() => match call {
+                    Call::Session => {
+                        let stream = errand.channel.into_stream();
+                        sessions.spawn(self.serve_client(errand.from, stream, &open));
+                    }
+                    call => {
+                        let (node, service) = (self.node.clone(), self.service.subscribe());
+                        sessions.spawn(serve_cache(node, service, feeds.clone(), call, errand));
+                    }
+                },
                 accepted = listener.accept() => match accepted {
-                    Ok((socket, _)) => {
-                        let service = self.service.borrow().clone();
-                        let counted = service.is_ok().then(|| open.subscribe());
-                        let client = serve_client(self.node.clone(), service, socket);
-                        sessions.spawn(async move { (client.await, drop(counted)) });
+                    Ok((socket, from)) => {
+                        sessions.spawn(self.serve_client(from.ip(), Stream::Tcp(socket), &open));
                     }
                     Err(error) => {
                         tracing::warn!("cannot accept a client: {error}");
@@ -211,6 +225,20 @@ impl Runtime {
                     }
                 },
             }
+        }
+    }
+
+    fn serve_client(
+        &self,
+        from: IpAddr,
+        stream: Stream,
+        open: &watch::Sender<()>,
+    ) -> impl Future<Output = ()> + use<> {
+        let (node, service) = (self.node.clone(), self.service.borrow().clone());
+        let counted = service.is_ok().then(|| open.subscribe());
+        async move {
+            serve_client(node, service, from, stream).await;
+            drop(counted);
         }
     }
 
@@ -233,7 +261,7 @@ impl Runtime {
     }
 }
 
-async fn serve_client(node: Arc<Node>, service: Service, socket: TcpStream) {
+async fn serve_client(node: Arc<Node>, service: Service, from: IpAddr, stream: Stream) {
     if node.cluster.invalidates() && service.is_ok() {
         // A login sees the roles and passwords that were acknowledged before it.
         let valid = async {
@@ -243,9 +271,32 @@ async fn serve_client(node: Arc<Node>, service: Service, socket: TcpStream) {
         let _ = timeout(LOGIN_PATIENCE, Box::pin(valid)).await;
     }
     // Boxed, so that an idle session does not carry the memory of its login.
-    let admitted = Box::pin(node.gate.admit(socket, &service)).await;
+    let admitted = Box::pin(node.gate.admit(from, stream, &service)).await;
     if let (Some(admitted), Ok(term)) = (admitted, service) {
         session::serve(node, term, admitted).await;
+    }
+}
+
+/// Answers a cache node's call for anything but a session. A feed lasts while clients are served.
+async fn serve_cache(
+    node: Arc<Node>,
+    mut services: watch::Receiver<Service>,
+    feeds: Arc<Semaphore>,
+    call: Call,
+    Errand { mut channel, from, .. }: Errand,
+) {
+    let service = services.borrow_and_update().clone();
+    let served = match (call, &service, feeds.try_acquire()) {
+        (Call::Verifier(role), ..) => channel.send(&Answer::Ok(service.verifier(&role).await)).await,
+        (_, Ok(term), Ok(_place)) => tokio::select! {
+            served = caches::feed(node, term, channel) => served,
+            _ = services.changed() => Ok(()),
+        },
+        (_, Ok(_), Err(_)) => channel.deny(&Denial::NotNow(TOO_MANY_FEEDS.to_owned())).await,
+        (_, Err(closed), _) => channel.deny(&Denial::NotNow(closed.to_string())).await,
+    };
+    if let Err(error) = served {
+        tracing::info!("lost the cache node at {from}: {error}");
     }
 }
 

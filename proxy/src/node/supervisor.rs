@@ -1,5 +1,6 @@
 //! Starts a node again after each fault that it can repair, and turns clients away in between.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use tokio::time::sleep;
 use super::repair::{Fault, Start, prepare};
 use super::{NodeError, runtime};
 use crate::config::Config;
-use crate::login::{Gate, Host};
+use crate::login::{Gate, Host, Stream};
 use crate::membership::Notes;
 use crate::metrics::Metrics;
 
@@ -30,8 +31,7 @@ pub async fn run(
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
     // The port comes first: a second start by mistake must fail before it fences the running node.
-    let listener =
-        listen(&config).map_err(|source| NodeError::Listen { address: config.listen, source })?;
+    let listener = listen(config.listen, "listen")?;
     let gate = Arc::new(Gate::new(&config, metrics.clone())?);
     let reason = watch::Sender::new(Closed(REPAIRING.to_owned()));
     // A fault can come while the node drains, and the request to stop must outlast it.
@@ -59,11 +59,15 @@ pub async fn run(
     }
 }
 
-fn listen(config: &Config) -> std::io::Result<TcpListener> {
-    let socket = if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(config.listen)?;
-    socket.listen(LISTEN_BACKLOG)
+/// `key` is the setting that gave the address.
+pub(crate) fn listen(address: SocketAddr, key: &'static str) -> Result<TcpListener, NodeError> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    listen().map_err(|source| NodeError::Listen { address, key, source })
 }
 
 /// At the first start, a database that cannot be reached is more likely a mistake than an outage.
@@ -113,9 +117,10 @@ async fn turn_away(listener: &TcpListener, gate: &Arc<Gate>, reason: &watch::Sen
         tokio::select! {
             Some(_) = logins.join_next() => {}
             accepted = listener.accept() => match accepted {
-                Ok((socket, _)) => {
+                Ok((socket, from)) => {
                     let (gate, closed) = (gate.clone(), reason.borrow().clone());
-                    logins.spawn(async move { drop(gate.admit(socket, &closed).await) });
+                    let stream = Stream::Tcp(socket);
+                    logins.spawn(async move { drop(gate.admit(from.ip(), stream, &closed).await) });
                 }
                 Err(_) => sleep(POLL_PAUSE).await,
             },

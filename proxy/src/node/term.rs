@@ -19,6 +19,8 @@ const VOCABULARY_DELAY: Duration = Duration::from_millis(500);
 
 /// What sessions share. They end with their term, and its secret is worthless in the next.
 pub struct Term {
+    /// No other term, on any node, has the same.
+    pub id: [u8; 16],
     pub secret: Secret,
     pub admin: Admin,
     pub builds: Builds,
@@ -26,6 +28,7 @@ pub struct Term {
     pub tickets: Tickets,
     pub(super) holders: super::holdings::Holders,
     vocabulary: watch::Sender<Arc<Vocabulary>>,
+    pub(super) purities: super::purities::Latest,
     pub fences: Fences,
     /// What the applier was committing when it was last held up.
     pub rivals: watch::Sender<Option<Arc<Rivals>>>,
@@ -40,6 +43,8 @@ impl Term {
         let vocabulary = watch::Sender::new(Arc::new(Vocabulary::known(1, admin.names().await?)));
         let (sessions, tickets, fences, rivals, holders) = Default::default();
         Ok(Arc::new(Self {
+            id: rand::random(),
+            purities: Default::default(),
             secret,
             admin,
             builds,

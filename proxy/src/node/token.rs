@@ -26,7 +26,7 @@ pub enum TokenError {
 }
 
 /// The history that a node's positions are places in.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Lineage {
     cluster: u64,
     epoch: u64,
@@ -37,7 +37,7 @@ impl Lineage {
         Self { cluster: xxh3_64(&[cluster.as_bytes(), &fingerprint].concat()), epoch }
     }
 
-    fn write(self, position: Position) -> String {
+    pub fn write(self, position: Position) -> String {
         let text = format!("{VERSION}-{:x}-{:x}-{:x}", self.cluster, self.epoch, position.raw());
         format!("{text}-{:08x}", crc32fast::hash(text.as_bytes()))
     }

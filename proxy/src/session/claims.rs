@@ -158,7 +158,7 @@ fn runs_query(kind: &Kind) -> bool {
 }
 
 /// Reads the end of a Parse message, and the body of a Bind.
-fn parameters<'a>(types: &[u8], bind: &'a [u8]) -> Option<Vec<Parameter<'a>>> {
+pub(super) fn parameters<'a>(types: &[u8], bind: &'a [u8]) -> Option<Vec<Parameter<'a>>> {
     let types = types.get(2..)?.as_chunks().0;
     let (count, rest) = view::string(view::string(bind)?.1)?.1.split_first_chunk()?;
     let (formats, rest) = rest.split_at_checked(2 * usize::from(u16::from_be_bytes(*count)))?;

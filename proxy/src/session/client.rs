@@ -6,6 +6,8 @@ use bytes::{BufMut, BytesMut};
 
 use super::transcript::{Mode, Transcript};
 use super::{Flow, errors};
+use crate::cache::protocol::WANTED;
+use crate::cache::shape::MAX_REQUEST;
 use crate::login::Stream;
 use crate::sql::{Dialect, Encoding};
 use crate::wire::frame::{self, Frame, Header};
@@ -36,11 +38,17 @@ pub struct Client {
     transcript: Transcript,
     /// How often bytes have come from it.
     pub arrivals: u64,
+    /// How many frames have been taken from it, CopyData aside.
+    pub frames: u64,
+    is_cache: bool,
+    /// The request that is next, if it is a cache node's and wants a voucher.
+    pub wanted: Option<Box<[u8]>>,
 }
 
 impl Client {
     pub fn new(stream: Stream) -> Self {
         Self {
+            is_cache: stream.is_tunnel(),
             pipe: Pipe::new(stream),
             gone: false,
             tag: None,
@@ -51,16 +59,26 @@ impl Client {
             idle: false,
             transcript: Transcript::default(),
             arrivals: 0,
+            frames: 0,
+            wanted: None,
         }
     }
 
     /// The next frame, if it has arrived. Large CopyData comes out as several frames.
     pub fn next_frame(&mut self, max_size: usize) -> Flow<Option<Frame>> {
         let input = &mut self.pipe.input;
+        if let Ok(Some(header @ Header { tag: WANTED, body: ..=MAX_REQUEST })) = input.peek()
+            && self.is_cache
+        {
+            let Some(request) = input.unpack(header) else { return Ok(None) };
+            self.wanted = self.idle.then(|| request.into());
+        }
         if let Some(header) = input.peek().map_err(errors::malformed)? {
             check(header, max_size)?;
             if header.tag != b'd' || header.body <= WHOLE_COPY_DATA {
-                return Ok(input.take(header));
+                let frame = input.take(header);
+                self.frames += u64::from(frame.is_some() && header.tag != b'd');
+                return Ok(frame);
             }
             input.start_parts(header);
         }
@@ -232,7 +250,7 @@ impl Client {
     }
 
     /// Sends ReadyForQuery, and all that was waiting for it.
-    pub fn ready(&mut self, status: u8) {
+    pub fn ready(&mut self, status: u8, standing: Option<Frame>) {
         self.output();
         let is_live = self.has_caught_up();
         self.idle = is_live && status == b'I';
@@ -240,6 +258,7 @@ impl Client {
             self.transcript.clear();
             self.send_notifications();
             self.send_settings();
+            standing.inspect(|standing| self.send(standing));
         } else if is_live && !self.changed_settings.is_empty() {
             // Settings are no part of the transcript: a replay need not report the same.
             self.release();

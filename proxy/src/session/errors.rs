@@ -53,10 +53,6 @@ pub fn late_demand() -> ServerError {
     ServerError::error("25001", message).hint("Set them before the transaction's first query.")
 }
 
-pub fn cancelled() -> ServerError {
-    ServerError::error("57014", "canceling statement due to user request")
-}
-
 pub fn not_fresh(goal: &str, waited: Duration) -> ServerError {
     let waited = format_duration(waited);
     let message = format!("this node could not {goal} within {waited} (commit_timeout)");

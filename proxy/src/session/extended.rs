@@ -191,6 +191,9 @@ impl Session {
         if self.settings.is_stale && self.client.mode() == Mode::Live {
             Box::pin(self.refresh_settings_at_rest()).await?;
         }
+        if self.vouching.is_some() {
+            Box::pin(self.review_for_cache()).await?;
+        }
         self.ready();
         Ok(())
     }

@@ -12,7 +12,7 @@ use super::{Flow, Session, errors};
 use crate::config::Freshness;
 use crate::node::Node;
 use crate::sql::{self, Kind, Sight};
-use crate::wire::messages::ServerError;
+use crate::wire::messages::{self, ServerError};
 use crate::wire::view;
 
 /// Statements that are about to go to the server together.
@@ -150,7 +150,7 @@ impl Session {
         match outcome {
             Some(Ok(Some(()))) => {}
             Some(_) => self.refuse(need.failure(&node, after)).await?,
-            None => self.refuse(errors::cancelled()).await?,
+            None => self.refuse(messages::cancelled()).await?,
         }
         Ok(self.failure.is_none())
     }

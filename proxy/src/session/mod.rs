@@ -34,6 +34,7 @@ mod settings;
 mod simple;
 mod transaction;
 mod transcript;
+mod vouch;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -126,6 +127,8 @@ struct Session {
     needs_run_deferred: bool,
     /// Those of the statements that SQL's PREPARE has made.
     prepared_locks: sql_triggers::Locks,
+    /// Only if the client is a cache node.
+    vouching: Option<Box<vouch::Vouching>>,
 }
 
 /// Serves a client that has logged in, until either side leaves or the term ends.
@@ -136,6 +139,7 @@ pub async fn serve(node: Arc<Node>, term: Arc<Term>, admitted: Admitted) {
         cancels: node.gate.watch_cancels(&[]),
         node,
         term: term.clone(),
+        vouching: client.is_tunnel().then(Box::default),
         client: Client::new(client),
         server: Pipe::new(server),
         server_gone: false,
@@ -181,7 +185,8 @@ impl Session {
         let limit = self.node.config.limits.login_timeout;
         let greeted = async {
             self.settle().await?;
-            self.define_settings().await
+            self.define_settings().await?;
+            self.review_for_cache().await
         };
         timeout(limit, Box::pin(greeted)).await.map_err(|_| errors::slow_greeting())??;
         let key = self.backend_key.as_ref().map(Frame::body);
@@ -231,6 +236,9 @@ impl Session {
             b'S' => {}
             _ if self.failure.is_some() => return Ok(()),
             _ => {}
+        }
+        if self.vouching.is_some() {
+            Box::pin(self.watch_frame(frame)).await;
         }
         self.client.begin_request();
         self.enter_transaction();

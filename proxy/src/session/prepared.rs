@@ -141,6 +141,10 @@ impl Names {
         (significant(name).to_vec(), self.statements.get(significant(name)).cloned())
     }
 
+    pub fn has_statement(&self, name: &[u8]) -> bool {
+        self.statements.contains_key(significant(name))
+    }
+
     pub fn unparsed(&self, name: &[u8]) -> Option<Arc<Prepared>> {
         self.unparsed.get(significant(name)).cloned()
     }

@@ -114,7 +114,8 @@ impl Session {
         }
         self.note_position();
         self.note_answer();
-        self.client.ready(block.status());
+        let standing = if block.status() == b'I' { self.standing() } else { None };
+        self.client.ready(block.status(), standing);
         self.replay.is_armed = false;
         if self.client.mode() != Mode::Live {
             return;

@@ -11,7 +11,7 @@ use super::{Flow, Session, errors};
 use crate::config::Freshness;
 use crate::sql::{self, Kind};
 use crate::wire::frame::Frame;
-use crate::wire::messages::ServerError;
+use crate::wire::messages::{self, ServerError};
 use crate::wire::view;
 
 /// In the order in which [`calls::define_settings`] returns them.
@@ -167,9 +167,7 @@ impl Session {
     pub(super) fn note_position(&mut self) {
         let position = self.position();
         if self.settings.position.replace(position) != Some(position) {
-            let token = self.node.token(position);
-            self.client
-                .report(Frame::new(b'S', &[POSITION.as_bytes(), &[0], token.as_bytes(), &[0]]));
+            self.client.report(messages::position(&self.node.token(position)));
         }
     }
 

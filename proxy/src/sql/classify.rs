@@ -71,7 +71,7 @@ pub fn classify(mut lexer: Lexer<'_>, known: &Known) -> Kind {
     }
 }
 
-fn starts_query(token: &Token<'_>) -> bool {
+pub fn starts_query(token: &Token<'_>) -> bool {
     token.class == Class::Symbol(b'(') || token.is_any(&["select", "with", "values", "table"])
 }
 

@@ -13,7 +13,7 @@ const MAX_KEY_BYTES: usize = 2700;
 
 /// Unquoted, these are values, even where a column has the same name.
 #[rustfmt::skip]
-const VALUE_KEYWORDS: [&str; 15] = [
+pub(super) const VALUE_KEYWORDS: [&str; 15] = [
     "current_catalog", "current_date", "current_role", "current_schema", "current_time",
     "current_timestamp", "current_user", "false", "localtime", "localtimestamp", "null",
     "session_user", "system_user", "true", "user",

@@ -13,6 +13,7 @@ mod locking;
 mod look_up;
 mod mentions;
 mod name;
+mod purity;
 mod reach;
 pub mod rewrite;
 mod split;
@@ -30,6 +31,7 @@ pub use look_up::{Parameter, Run};
 pub use mentions::{
     Sight, changes_settings, has_lasting_effects, is_set_local, sets, shows_position, sight,
 };
+pub use purity::{Purity, may_read_clock};
 pub use reach::Catalog;
 pub use split::split;
 pub use targets::{MAX_TARGETS, Targets, nested_targets, targets};

@@ -88,6 +88,11 @@ impl Splitter {
         &mut self.buffer
     }
 
+    /// The bytes that have arrived and were not taken.
+    pub fn unread(&self) -> &[u8] {
+        &self.buffer
+    }
+
     /// Whether the bytes so far end exactly at the end of a frame that was taken.
     pub fn is_drained(&self) -> bool {
         self.buffer.is_empty() && self.remaining == 0
@@ -118,6 +123,14 @@ impl Splitter {
     pub fn take(&mut self, header: Header) -> Option<Frame> {
         (self.buffer.len() >= header.size())
             .then(|| Frame(self.buffer.split_to(header.size()).freeze()))
+    }
+
+    /// Once the announced frame has arrived, drops its header, so that its body is read as frames.
+    /// Returns that body.
+    pub fn unpack(&mut self, header: Header) -> Option<&[u8]> {
+        self.buffer.get(..header.size())?;
+        self.buffer.advance(HEADER_SIZE);
+        self.buffer.get(..header.body)
     }
 
     /// Drops the header that [`peek`](Self::peek) announced; its body follows as parts.

@@ -64,6 +64,10 @@ impl ServerError {
     }
 }
 
+pub fn cancelled() -> ServerError {
+    ServerError::error("57014", "canceling statement due to user request")
+}
+
 pub fn sasl_offer(mechanisms: &[&str]) -> Frame {
     login_frame(Authentication::SASL(mechanisms.iter().map(|&name| name.to_owned()).collect()))
 }
@@ -95,6 +99,11 @@ fn login_frame<M: Message>(message: M) -> Frame {
 
 const BYTEA_OID: u32 = 17;
 const ALL_BINARY: &[u8] = &[0, 1, 0, 1];
+
+/// Reports `chorus.position`.
+pub fn position(token: &str) -> Frame {
+    Frame::new(b'S', &[b"chorus.position\0", token.as_bytes(), &[0]])
+}
 
 pub fn query(out: &mut BytesMut, sql: &[u8]) {
     frame::put(out, b'Q', &[sql, &[0]]);

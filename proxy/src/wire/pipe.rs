@@ -98,7 +98,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Pipe<S> {
 
     /// Writes the released output and ends the stream.
     pub async fn close(&mut self) -> io::Result<()> {
-        std::future::poll_fn(|cx| self.poll_write(cx)).await?;
-        std::future::poll_fn(|cx| Pin::new(&mut self.stream).poll_shutdown(cx)).await
+        std::future::poll_fn(|cx| self.poll_close(cx)).await
+    }
+
+    /// Like [`Self::close`]. The stream can still be read.
+    pub fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_write(cx))?;
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -119,7 +119,7 @@ async fn wrong_flags_are_refused_before_anything_starts() {
         (&["--wan-rtt=80"], "with a unit"),
         (&["--wan-rtt=80s"], "at most 2s"),
         (&["--protocol=paxos"], "possible values: seq"),
-        (&["--cache-nodes=1"], "no cache nodes"),
+        (&["--cache-nodes=17"], "0..=16"),
         (&["--pg-bin=/nonexistent"], "does not hold `initdb`"),
         (&["--port=65535"], "--port"),
         (&[&taken], "choose another --port"),

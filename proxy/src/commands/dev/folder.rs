@@ -19,6 +19,8 @@ pub struct Shape {
     pub cluster: String,
     /// The number of nodes in each site.
     pub sites: Vec<u16>,
+    #[serde(default)]
+    pub cache_nodes: u16,
     pub protocol: crate::config::Protocol,
     pub port: u16,
     pub wan_rtt: std::time::Duration,

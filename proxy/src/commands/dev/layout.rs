@@ -10,7 +10,7 @@ use super::folder::{Shape, replace_file};
 use super::relay;
 use crate::commands::failure::{Failure, OrFail};
 use crate::commands::template::{CONFIG_FILE, Template};
-use crate::config::{Config, Member, read_text};
+use crate::config::{Member, Role, read_text};
 
 /// One node's place on this machine.
 #[derive(Clone)]
@@ -22,7 +22,8 @@ pub struct Place {
     /// The peer port as other sites reach it.
     pub from_afar: SocketAddr,
     pub http_listen: SocketAddr,
-    pub postgres_port: u16,
+    /// A cache node has none.
+    pub postgres_port: Option<u16>,
 }
 
 pub fn node_name(id: u16) -> String {
@@ -35,8 +36,10 @@ pub fn lay_out(root: &Path, shape: &Shape) -> Result<Vec<Place>, Failure> {
         let site = if number == 1 { "main".to_owned() } else { format!("site{number}") };
         std::iter::repeat_n(site, usize::from(*nodes))
     });
+    let sites = sites.chain(std::iter::repeat("edge".to_owned()));
+    let full: u16 = shape.sites.iter().sum();
     // Held until all ports are picked, so that none of these is picked for something else.
-    let clients = claim_client_ports(shape.port, shape.sites.iter().sum())?;
+    let clients = claim_client_ports(shape.port, full + shape.cache_nodes)?;
 
     let mut places = Vec::new();
     for ((id, site), (listen, _)) in (1..).zip(sites).zip(&clients) {
@@ -54,7 +57,7 @@ pub fn lay_out(root: &Path, shape: &Shape) -> Result<Vec<Place>, Failure> {
             peer_listen,
             from_afar,
             http_listen: loopback(local_postgres::free_port()?),
-            postgres_port: local_postgres::free_port()?,
+            postgres_port: (id <= full).then(local_postgres::free_port).transpose()?,
         });
     }
     Ok(places)
@@ -100,21 +103,22 @@ impl Place {
     }
 
     /// Writes this node's file. One from an earlier run keeps all but its addresses.
-    pub fn write_config(&self, shape: &Shape, all: &[Place]) -> Result<Config, Failure> {
+    pub fn write_config(&self, shape: &Shape, all: &[Place]) -> Result<Role, Failure> {
         let seen_from_here = |other: &Place| {
             let near = other.member.site == self.member.site;
             let address = if near { other.peer_listen } else { other.from_afar };
             Member { address: address.to_string(), ..other.member.clone() }
         };
+        let full = all.iter().filter(|place| place.postgres_port.is_some());
         let mut text = Template {
             cluster: &shape.cluster,
             protocol: shape.protocol,
             node: &self.member.name,
-            nodes: &all.iter().map(seen_from_here).collect::<Vec<_>>(),
+            nodes: &full.map(seen_from_here).collect::<Vec<_>>(),
             listen: self.listen,
             peer_listen: self.peer_listen,
             http_listen: self.http_listen,
-            dsn: &dsn(self.postgres_port),
+            dsn: self.postgres_port.map(dsn).as_deref(),
             peer_tls: false,
         }
         .render();
@@ -124,12 +128,12 @@ impl Place {
             .or_fail(format_args!("cannot create {}", self.folder.display()))?;
         if path.exists() {
             // Reports a wrong edit while its line numbers still hold.
-            Config::load(&path)?;
+            Role::load(&path)?;
             let old = read_text(&path).or_fail(format_args!("cannot read {}", path.display()))?;
             text = with_new_addresses(&old, &text).or_fail(path.display())?;
         }
         replace_file(&path, &text)?;
-        Ok(Config::load(&path)?)
+        Ok(Role::load(&path)?)
     }
 }
 
@@ -138,7 +142,7 @@ fn with_new_addresses(old: &str, fresh: &str) -> Result<String, toml::de::Error>
     for (key, value) in fresh.parse::<toml::Table>()? {
         match (key.as_str(), value, merged.get_mut(&key)) {
             ("database", toml::Value::Table(new), Some(toml::Value::Table(old))) => old.extend(new),
-            ("listen" | "peer_listen" | "http_listen" | "nodes", value, _) => {
+            ("listen" | "peer_listen" | "http_listen" | "nodes" | "upstreams", value, _) => {
                 merged.insert(key, value);
             }
             _ => {}

@@ -16,7 +16,7 @@ use tokio::signal::unix::SignalKind;
 
 use super::failure::Failure;
 use super::{say, setup, shell_word, signals};
-use crate::config::Config;
+use crate::config::Role;
 use folder::Folder;
 use layout::{Place, dsn};
 pub use options::Options;
@@ -41,7 +41,8 @@ pub async fn run(options: Options) -> Result<(), Failure> {
 
     let configs = places.iter().map(|place| place.write_config(&shape, &places));
     let configs = configs.collect::<Result<Vec<_>, _>>()?;
-    let servers = in_parallel(&places, |place| prepare_server(&bin, place))?;
+    let servers: Vec<_> = places.iter().filter_map(|it| Some((it, it.postgres_port?))).collect();
+    let servers = in_parallel(&servers, |(place, port)| prepare_server(&bin, place, *port))?;
 
     // From here on there is something to stop, whatever happens.
     let mut nodes = Vec::new();
@@ -61,12 +62,12 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     outcome.and(stopped).map(|_| say("Stopped. The same command resumes this cluster."))
 }
 
-fn prepare_server(bin: &Path, place: &Place) -> local_postgres::Result<Server> {
+fn prepare_server(bin: &Path, place: &Place, port: u16) -> local_postgres::Result<Server> {
     let pgdata = place.pgdata();
     if pgdata.symlink_metadata().is_ok() {
-        return Server::open(bin, &pgdata, place.postgres_port);
+        return Server::open(bin, &pgdata, port);
     }
-    let server = Server::create(bin, &pgdata, place.postgres_port)?;
+    let server = Server::create(bin, &pgdata, port)?;
     server.configure(SERVER_SETTINGS)?;
     Ok(server)
 }
@@ -90,14 +91,21 @@ async fn serve(
     folder: &Folder,
     bin: &Path,
     places: &[Place],
-    configs: &[Config],
+    configs: &[Role],
     nodes: &mut Vec<Process>,
 ) -> Result<(), Failure> {
-    try_join_all(configs.iter().map(|config| setup::install(config, false))).await?;
-    for place in places {
-        nodes.push(Process::spawn(place)?);
+    let installs = configs.iter().filter_map(|role| match role {
+        Role::Full(config) => Some(setup::install(config, false)),
+        Role::Cache(_) => None,
+    });
+    try_join_all(installs).await?;
+    // Cache nodes come last, so that each finds the first of its upstreams serving.
+    for group in places.chunk_by(|a, b| a.postgres_port.is_some() == b.postgres_port.is_some()) {
+        for place in group {
+            nodes.push(Process::spawn(place)?);
+        }
+        try_join_all(nodes.iter_mut().map(Process::until_ready)).await?;
     }
-    try_join_all(nodes.iter_mut().map(Process::until_ready)).await?;
 
     greet(bin, places);
     folder.publish_manifest(&nodes.iter().map(manifest_entry).collect::<Vec<_>>())?;
@@ -112,9 +120,9 @@ fn manifest_entry(node: &Process) -> serde_json::Value {
         "site": place.member.site,
         "pid": node.pid(),
         "dsn": dsn(place.listen.port()),
-        "backend_dsn": dsn(place.postgres_port),
+        "backend_dsn": place.postgres_port.map(dsn),
         "config": place.config_file().to_string_lossy(),
-        "pgdata": place.pgdata().to_string_lossy(),
+        "pgdata": place.postgres_port.map(|_| place.pgdata().to_string_lossy().into_owned()),
         "log": place.log_file().to_string_lossy(),
         "http": format!("http://{}", place.http_listen),
     })

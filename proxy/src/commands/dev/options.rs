@@ -30,8 +30,9 @@ pub struct Options {
     /// The round trip added between sites, such as 80ms
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wan_rtt: Option<Duration>,
-    #[arg(long, value_name = "N", default_value_t = 0, hide = true)]
-    cache_nodes: u16,
+    /// The number of cache nodes, which have no database, in a further site [default: 0]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(..=i64::from(MAX_NODES)))]
+    cache_nodes: Option<u16>,
     /// Where everything lives; created if missing, resumed if it holds a cluster
     #[arg(long, default_value = "pgchorus-dev")]
     pub dir: PathBuf,
@@ -51,9 +52,7 @@ impl Options {
     /// Refuses what can be refused before anything is created.
     pub fn check(&self) -> Result<(), Failure> {
         let total: usize = self.sites.iter().flatten().copied().map(usize::from).sum();
-        let complaint = if self.cache_nodes > 0 {
-            "this version has no cache nodes; leave out --cache-nodes".to_owned()
-        } else if total > usize::from(MAX_NODES) {
+        let complaint = if total > usize::from(MAX_NODES) {
             format!("--sites adds up to {total} nodes, but a cluster has at most {MAX_NODES}")
         } else if self.wan_rtt.is_some_and(|rtt| rtt > MAX_WAN_RTT) {
             format!("--wan-rtt must be at most {MAX_WAN_RTT:?}")
@@ -92,7 +91,8 @@ impl Options {
                 )));
             }
         };
-        if shape.sites.len() == 1 && self.wan_rtt.is_some_and(|rtt| !rtt.is_zero()) {
+        let cache_nodes = self.cache_nodes.unwrap_or(shape.cache_nodes);
+        if shape.sites.len() == 1 && cache_nodes == 0 && self.wan_rtt.is_some_and(|rtt| !rtt.is_zero()) {
             crate::commands::say(
                 "There is only one site, so --wan-rtt delays nothing; see --sites.",
             );
@@ -100,6 +100,7 @@ impl Options {
         Ok(Shape {
             port: self.port.unwrap_or(shape.port),
             wan_rtt: self.wan_rtt.unwrap_or(shape.wan_rtt),
+            cache_nodes,
             ..shape
         })
     }
@@ -120,6 +121,7 @@ fn new_shape(
     Ok(Shape {
         cluster: new_cluster_id(),
         sites,
+        cache_nodes: 0,
         protocol,
         port: DEFAULT_PORT,
         wan_rtt: Duration::ZERO,

@@ -25,8 +25,11 @@ pub struct Options {
     #[arg(long, value_name = "[SITE/]NAME=HOST[:PORT]", value_parser = parse_node)]
     node: Node,
     /// A superuser's connection string for its empty database
-    #[arg(long)]
-    dsn: String,
+    #[arg(long, required_unless_present = "cache")]
+    dsn: Option<String>,
+    /// Make it a cache node, which has no database
+    #[arg(long, conflicts_with_all = ["dsn", "id"])]
+    cache: bool,
     /// Its id, such as that of a removed node; by default the lowest that no folder has
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_NODES)))]
     id: Option<u16>,
@@ -40,7 +43,8 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<(), Failure> {
     let Options { dir, node, dsn, .. } = options;
-    parse_dsn(dsn).map_err(|complaint| Failure::Usage(format!("--dsn {complaint}")))?;
+    let parsed = dsn.as_deref().map(parse_dsn).transpose();
+    parsed.map_err(|complaint| Failure::Usage(format!("--dsn {complaint}")))?;
     let folder = dir.join(&node.name);
     if folder.symlink_metadata().is_ok() {
         return Err(Failure::Usage(format!("{} exists; choose another name", folder.display())));
@@ -51,8 +55,12 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         Authority::open(cluster, read(&dir.join("ca.crt"))?, read(&dir.join("ca.key"))?);
     let authority = authority.map_err(|error| Failure::Usage(format!("ca.key: {error}")))?;
     let identity = authority.issue(&node.name).or_fail("cannot make a certificate")?;
+    let file = match dsn {
+        Some(dsn) => configure(options, dsn, &model)?,
+        None => configure_cache(options, &model),
+    };
     for (name, text, mode) in [
-        (CONFIG_FILE, configure(options, &model)?.to_string(), PRIVATE),
+        (CONFIG_FILE, file.to_string(), PRIVATE),
         ("ca.crt", authority.pem.cert, PUBLIC),
         ("node.crt", identity.cert, PUBLIC),
         ("node.key", identity.key, PRIVATE),
@@ -62,7 +70,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     }
     let file = shell_word(&folder.join(CONFIG_FILE));
     say(format!("Copy {} to {}, and run there:", folder.display(), node.host));
-    say(format!("  pgchorus join -c {file} && pgchorus run -c {file}"));
+    let join = if options.cache { String::new() } else { format!("pgchorus join -c {file} && ") };
+    say(format!("  {join}pgchorus run -c {file}"));
     Ok(())
 }
 
@@ -94,8 +103,38 @@ fn newest_file(dir: &Path) -> Result<Table, Failure> {
     })
 }
 
-fn configure(options: &Options, model: &Table) -> Result<Table, Failure> {
-    let Node { name, site, host, port } = &options.node;
+/// Its upstreams are all the full nodes, those of its own site first.
+fn configure_cache(options: &Options, model: &Table) -> Table {
+    let mut upstreams: Vec<_> = nodes(model).iter().filter_map(Value::as_table).cloned().collect();
+    upstreams.sort_by_key(|it| it.get("site").and_then(Value::as_str) != Some(&options.node.site));
+    upstreams.iter_mut().for_each(|it| it.retain(|key, _| ["name", "address"].contains(&key)));
+    let mut file = model.clone();
+    file.retain(|key, _| ["format", "cluster", "peers"].contains(&key));
+    file.extend(own_keys(options));
+    file.extend(table(&[("role", "cache".into()), ("upstreams", upstreams.into())]));
+    file
+}
+
+fn own_keys(options: &Options) -> Table {
+    let Node { name, host, port, .. } = &options.node;
+    table(&[
+        ("node", text(name)),
+        ("listen", text(&options.listen)),
+        ("peer_listen", text(&SocketAddr::new(listening_ip(host), *port))),
+        ("http_listen", text(&options.http_listen)),
+    ])
+}
+
+fn table(pairs: &[(&str, Value)]) -> Table {
+    pairs.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect()
+}
+
+fn text(text: &dyn ToString) -> Value {
+    text.to_string().into()
+}
+
+fn configure(options: &Options, dsn: &str, model: &Table) -> Result<Table, Failure> {
+    let Node { name, site, .. } = &options.node;
     let has = |node: &Value, key, value: Value| node.get(key) == Some(&value);
     let is_free =
         |id: &u16| !nodes(model).iter().any(|node| has(node, "id", i64::from(*id).into()));
@@ -109,10 +148,6 @@ fn configure(options: &Options, model: &Table) -> Result<Table, Failure> {
     // A node that has the id or the address is taken to be gone. If it is not, `join` says so.
     let mut all = nodes(model).to_vec();
     all.retain(|node| !has(node, "id", id.into()) && !has(node, "address", address.clone().into()));
-    let table = |pairs: &[(&str, Value)]| -> Table {
-        pairs.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect()
-    };
-    let text = |text: &dyn ToString| Value::from(text.to_string());
     let own = [
         ("name", text(name)),
         ("id", id.into()),
@@ -130,12 +165,9 @@ fn configure(options: &Options, model: &Table) -> Result<Table, Failure> {
                 .to_owned(),
         ));
     }
+    file.extend(own_keys(options));
     file.extend(table(&[
-        ("node", text(name)),
-        ("listen", text(&options.listen)),
-        ("peer_listen", text(&SocketAddr::new(listening_ip(host), *port))),
-        ("http_listen", text(&options.http_listen)),
-        ("database", table(&[("dsn", text(&options.dsn))]).into()),
+        ("database", table(&[("dsn", dsn.into())]).into()),
         ("nodes", all.into()),
     ]));
     Ok(file)

@@ -154,7 +154,7 @@ fn plan(options: &Options, members: &[Member]) -> Result<Vec<Output>, Failure> {
             listen: shifted(options.listen, shift)?,
             peer_listen: SocketAddr::new(listening_ip(&node.host), node.port),
             http_listen: shifted(options.http_listen, shift)?,
-            dsn,
+            dsn: Some(dsn),
             peer_tls: true,
         };
         let identity = authority.issue(&node.name).or_fail("cannot make a certificate")?;

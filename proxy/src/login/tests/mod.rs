@@ -14,7 +14,7 @@ use tokio::net::TcpListener;
 use tokio_postgres::NoTls;
 
 use self::caller::Caller;
-use super::{Gate, Host};
+use super::{Gate, Host, Stream};
 use crate::config::{Clients, Database, Identity, Limits};
 use crate::metrics::Metrics;
 
@@ -92,7 +92,7 @@ impl Plan {
     /// Serves on a free port, joining admitted clients to their backends.
     async fn open(&self) -> Door {
         let metrics = Metrics::new().unwrap();
-        let gate = Gate::from_parts(&self.database, &self.clients, &self.limits, metrics);
+        let gate = Gate::from_parts(Some(&self.database), &self.clients, &self.limits, metrics);
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let door = Door { gate: Arc::new(gate.unwrap()), address: listener.local_addr().unwrap() };
         let (gate, backend, peer) = (door.gate.clone(), self.backend.clone(), self.peer);
@@ -100,7 +100,7 @@ impl Plan {
             while let Ok((socket, _)) = listener.accept().await {
                 let (gate, backend) = (gate.clone(), backend.clone());
                 tokio::spawn(async move {
-                    let mut both = gate.admit_from(peer, socket, &*backend).await?;
+                    let mut both = gate.admit_from(peer, Stream::Tcp(socket), &*backend).await?;
                     tokio::io::copy_bidirectional(&mut both.client, &mut both.server).await.ok()
                 });
             }
