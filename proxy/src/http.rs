@@ -32,7 +32,9 @@ pub fn serve(
     ready: watch::Receiver<bool>,
 ) -> impl Future<Output = io::Result<()>> + use<> {
     let (who, notes) = match role {
-        Role::Full(it) => (format!("node {} in site {}", it.node.name, it.node.site), Some(Notes::of(it))),
+        Role::Full(it) => {
+            (format!("node {} in site {}", it.node.name, it.node.site), Some(Notes::of(it)))
+        }
         Role::Cache(it) => (format!("cache node {}", it.name), None),
     };
     let index = format!(

@@ -22,16 +22,25 @@ WHERE n.nspname NOT IN ('chorus', 'chorus_tables');
 
 -- src/caching.rs explains the columns.
 CREATE FUNCTION chorus.purity(
-    OUT functions text[], OUT row_fields text[], OUT scalar_fields text[], OUT operators text[])
-LANGUAGE sql STABLE SET jit = off AS $$
-    WITH f AS MATERIALIZED (SELECT * FROM chorus.function_purity)
+    OUT functions text[], OUT row_fields text[], OUT scalar_fields text[], OUT domains text[],
+    OUT operators text[], OUT has_unseen_calls boolean)
+LANGUAGE sql STABLE SET jit = off SET standard_conforming_strings = on AS $$
+    WITH f AS MATERIALIZED (SELECT * FROM chorus.function_purity),
+    operator (name) AS (
+        SELECT DISTINCT oprname::text FROM pg_operator o JOIN f ON f.oid = o.oprcode
+        WHERE o.oid >= 16384 AND NOT is_pure)
     SELECT ARRAY(SELECT name FROM f GROUP BY name HAVING every(is_pure)),
            ARRAY(SELECT DISTINCT name FROM f JOIN pg_type t ON t.oid = argument
                  WHERE is_unary AND NOT is_pure AND t.typtype IN ('c', 'd', 'p')),
            ARRAY(SELECT name FROM f WHERE is_unary AND NOT is_pure
                  UNION SELECT typname::text FROM pg_type WHERE typtype IN ('d', 'm', 'r')),
-           ARRAY(SELECT DISTINCT oprname::text FROM pg_operator o JOIN f ON f.oid = o.oprcode
-                 WHERE o.oid >= 16384 AND NOT is_pure)
+           ARRAY(SELECT DISTINCT typname::text FROM pg_constraint k JOIN pg_type t ON t.oid = contypid,
+                     regexp_matches(conbin::text, ':(?:op)?funcid (\d+)|SQLVALUEFUNCTION', 'g') called
+                 WHERE NOT EXISTS (SELECT FROM f WHERE f.oid = called[1]::oid AND is_pure)),
+           ARRAY(SELECT name FROM operator),
+           -- IN, BETWEEN, LIKE and the like use these operators without spelling them.
+           EXISTS (SELECT FROM operator WHERE name ~ '^([<=>]+|!?~~?\*?)$')
+               OR EXISTS (SELECT FROM pg_cast c JOIN chorus.user_code u ON u.oid = c.castfunc)
 $$;
 
 -- Every view with its query, and with null the relations that must not be cached whatever they hold:

@@ -17,8 +17,11 @@ pub struct PureNames {
     pub row_fields: BTreeSet<String>,
     /// Other functions, and casts, that `value.name` can call.
     pub scalar_fields: BTreeSet<String>,
-    /// Operators that may not be pure.
+    /// Domains whose checks may not be pure, and such operators.
+    pub domains: BTreeSet<String>,
     pub operators: Vec<String>,
+    /// Code that may not be pure can run with no sign of it in a query.
+    pub has_unseen_calls: bool,
 }
 
 impl Admin {
@@ -29,7 +32,9 @@ impl Admin {
             functions: set("functions")?,
             row_fields: set("row_fields")?,
             scalar_fields: set("scalar_fields")?,
+            domains: set("domains")?,
             operators: row.try_get("operators")?,
+            has_unseen_calls: row.try_get("has_unseen_calls")?,
         })
     }
 

@@ -26,6 +26,7 @@ pub struct Cluster {
     /// Dropped first, so that the servers shut down before their process group is killed.
     scratch: Scratch,
     nodes: Vec<Node>,
+    caches: Vec<Node>,
     dev: Background,
     port: u16,
 }
@@ -46,7 +47,7 @@ impl Cluster {
         let scratch = Scratch::new().expect("a scratch folder");
         let port = free_ports(CLIENT_PORTS).expect("free ports");
         let dev = spawn_dev(scratch.path(), port, flags);
-        let mut cluster = Self { scratch, nodes: Vec::new(), dev, port };
+        let mut cluster = Self { scratch, nodes: Vec::new(), caches: Vec::new(), dev, port };
         cluster.await_manifest().await;
         cluster.connect(0).await.run(CREATE_MARKS).await;
         cluster.settle().await;
@@ -62,7 +63,7 @@ impl Cluster {
 
     /// Runs `dev` again in the same folder, after [`Cluster::dev`] was stopped.
     pub async fn resume(&mut self, flags: &[&str]) {
-        self.nodes.clear();
+        (self.nodes, self.caches) = Default::default();
         self.dev = spawn_dev(self.scratch.path(), self.port, flags);
         self.await_manifest().await;
     }
@@ -95,7 +96,8 @@ impl Cluster {
         })
         .await;
         let manifest = fs::read(&path).expect("the manifest is readable");
-        self.nodes = serde_json::from_slice::<Manifest>(&manifest).expect("a manifest").nodes;
+        let all = serde_json::from_slice::<Manifest>(&manifest).expect("a manifest").nodes;
+        (self.caches, self.nodes) = all.into_iter().partition(|node| node.backend_dsn.is_empty());
     }
 
     /// The folder given as `--dir`.
@@ -113,10 +115,18 @@ impl Cluster {
         &self.dev
     }
 
+    /// Those that have a database.
     pub fn nodes(&self) -> &[Node] {
         let logs = |node: &Node| [node.pgdata.join("server.log"), node.log_file.clone()];
-        report::show_on_panic(self.nodes.iter().flat_map(logs).collect());
+        let caches = self.caches.iter().map(|cache| cache.log_file.clone());
+        report::show_on_panic(self.nodes.iter().flat_map(logs).chain(caches).collect());
         &self.nodes
+    }
+
+    /// One of `--cache-nodes`.
+    pub fn cache(&self, index: usize) -> &Node {
+        self.nodes();
+        &self.caches[index]
     }
 
     pub fn node(&self, index: usize) -> &Node {

@@ -1,13 +1,14 @@
 //! One node of a test cluster: its addresses, its process and its server.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use local_postgres::Server;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -22,9 +23,11 @@ pub struct Node {
     pub site: String,
     /// Connects through the node. Later keys win, so `format!("{dsn} user=alice")` works.
     pub dsn: String,
-    /// Connects to its PostgreSQL directly.
+    /// Connects to its PostgreSQL directly. This and `pgdata` are empty for a cache node.
+    #[serde(deserialize_with = "or_default")]
     pub backend_dsn: String,
     pub config: PathBuf,
+    #[serde(deserialize_with = "or_default")]
     pub pgdata: PathBuf,
     /// `http://127.0.0.1:PORT`
     pub http: String,
@@ -67,6 +70,20 @@ impl Node {
 
     pub fn backend_port(&self) -> u16 {
         port_of(&self.backend_dsn)
+    }
+
+    pub fn peer_address(&self) -> SocketAddr {
+        let text = fs::read_to_string(&self.config).expect("the node has a configuration");
+        let config: toml::Table = text.parse().expect("it is TOML");
+        config["peer_listen"].as_str().and_then(|it| it.parse().ok()).expect("it has a peer port")
+    }
+
+    /// Gives a cache node these upstreams, by name and address, for its next start.
+    pub fn set_upstreams(&self, upstreams: &[(&Node, SocketAddr)]) {
+        let section = |(node, at): &(&Node, SocketAddr)| {
+            format!("[[upstreams]]\nname = '{}'\naddress = '{at}'\n", node.name)
+        };
+        self.edit_config(&upstreams.iter().map(section).collect::<String>());
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -225,6 +242,12 @@ impl Node {
         };
         Memory { now: bytes("VmRSS:"), peak: bytes("VmHWM:") }
     }
+}
+
+fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    from: D,
+) -> Result<T, D::Error> {
+    Option::deserialize(from).map(Option::unwrap_or_default)
 }
 
 fn port_of(dsn: &str) -> u16 {

@@ -8,7 +8,7 @@ mod conversations;
 use std::ops::Range;
 use std::time::Duration;
 
-use conversations::{Script, Transcript, generate, play};
+use conversations::{Script, Transcript, generate, generate_reads, play};
 use pgchorus_tests::wire::Wire;
 use pgchorus_tests::{Cluster, PATIENCE, plain_server, wait_for};
 
@@ -77,12 +77,12 @@ impl Sides {
 }
 
 /// Names the seed when the test ends by something other than a difference, such as a lost server.
-struct Playing(u64);
+struct Playing(u64, fn(u64) -> Script);
 
 impl Drop for Playing {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("while playing seed {}: {}", self.0, generate(self.0));
+            eprintln!("while playing seed {}: {}", self.0, self.1(self.0));
         }
     }
 }
@@ -98,17 +98,33 @@ fn seeds() -> Range<u64> {
 
 #[tokio::test]
 async fn a_node_answers_like_postgresql() {
-    let (cluster, plain) = tokio::join!(Cluster::start_with(&["--nodes", "2"]), plain_server());
-    let mut sides = Sides {
-        plain: Side::new(plain.port()).await,
-        node: Side::new(cluster.node(1).port()).await,
-    };
+    let cluster = Cluster::start_with(&["--nodes", "2"]).await;
+    compare(&cluster, cluster.node(1).port(), &[generate]).await;
+}
+
+#[tokio::test]
+async fn a_cache_node_below_another_answers_like_postgresql() {
+    let cluster = Cluster::start_with(&["--nodes", "1", "--cache-nodes", "2"]).await;
+    let (parent, child) = (cluster.cache(0), cluster.cache(1));
+    child.set_upstreams(&[(parent, parent.peer_address())]);
+    // The child forgets most replies at once, so that the parent has hits too.
+    child.reconfigure("cache.max_size = '2KiB'").await;
+    compare(&cluster, child.port(), &[generate, generate_reads]).await;
+    for cache in [parent, child] {
+        let hits = cache.metric("cache_hits").await;
+        assert!(hits >= seeds().count() as u64, "{} had only {hits} hits", cache.name);
+    }
+}
+
+async fn compare(cluster: &Cluster, port: u16, generators: &[fn(u64) -> Script]) {
+    let plain = plain_server().await;
+    let mut sides = Sides { plain: Side::new(plain.port()).await, node: Side::new(port).await };
     let mut replica = Wire::connect(cluster.node(0).backend_port()).await;
     cluster.settle().await;
 
     let mut failures = Vec::new();
-    for seed in seeds() {
-        let _playing = Playing(seed);
+    for (generate, seed) in generators.iter().flat_map(|it| seeds().map(move |seed| (*it, seed))) {
+        let _playing = Playing(seed, generate);
         let script = generate(seed);
         if let Some(difference) = sides.difference(&script, PATIENCE).await {
             let shrunk = sides.shrink(script, difference).await;
@@ -118,7 +134,7 @@ async fn a_node_answers_like_postgresql() {
             }
         }
         let stored = sides.node.owner.rows(CONTENTS).await;
-        let what = format!("the other node to hold the rows of seed {seed}");
+        let what = format!("the first node to hold the rows of seed {seed}");
         wait_for(&what, async || {
             let replies = replica.ask(CONTENTS).await;
             replies.iter().filter_map(|reply| reply.row()).eq(stored.iter().cloned())

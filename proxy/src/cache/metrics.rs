@@ -18,7 +18,8 @@ pub struct CacheMetrics {
 impl CacheMetrics {
     pub fn register(all: &Metrics) -> Result<Self> {
         let hits = all.counter("cache_hits", "Requests answered from memory")?;
-        let misses = all.counter("cache_misses", "Requests that could be cached but went upstream")?;
+        let misses =
+            all.counter("cache_misses", "Requests that could be cached but went upstream")?;
         let (hit, missed) = (hits.clone(), misses.clone());
         all.ratio("cache_hit_ratio", "Hits over hits and misses, since the start", move || {
             hit.get() as f64 / (hit.get() + missed.get()).max(1) as f64

@@ -75,10 +75,19 @@ pub enum Ask {
 pub enum News {
     Changes(Changes),
     /// Every write to the table after `written` will be told.
-    Subscribed { table: Space, written: Position },
+    Subscribed {
+        table: Space,
+        written: Position,
+    },
     /// All that the upstream knew of at the ping was told. It had heard nothing for `silence`.
-    Pong { stamp: Stamp, silence: Duration },
-    Confirmed { stamp: Stamp, position: Position },
+    Pong {
+        stamp: Stamp,
+        silence: Duration,
+    },
+    Confirmed {
+        stamp: Stamp,
+        position: Position,
+    },
 }
 
 /// What the commits up to `position` have changed.

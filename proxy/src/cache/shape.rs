@@ -23,7 +23,10 @@ pub struct Shape<'a> {
 pub enum Source<'a> {
     Query(&'a [u8]),
     /// The text of a new unnamed statement, and the rest of its Parse message.
-    Parse { text: &'a [u8], types: &'a [u8] },
+    Parse {
+        text: &'a [u8],
+        types: &'a [u8],
+    },
     /// The name of an earlier one.
     Prepared(&'a [u8]),
 }

@@ -32,7 +32,8 @@ impl Cache {
     pub(super) async fn call(&self, to: &Upstream, call: Call) -> Result<Channel, ChannelError> {
         let (cluster, name) = (self.config.cluster.clone(), self.config.name.clone());
         let opening = Opening { cluster, name, fingerprint: None, request: Request::Cache(call) };
-        Channel::dial(self.tls.as_ref(), &to.name, &to.address, self.metrics.clone(), &opening).await
+        Channel::dial(self.tls.as_ref(), &to.name, &to.address, self.metrics.clone(), &opening)
+            .await
     }
 
     /// Never returns.

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::error::Result;
-use super::file::{GIB, KIB, MIB, PIB, check_listeners, parse_peer, read_clients, read_limits, read_peers};
+use super::file::{
+    GIB, KIB, MIB, PIB, check_listeners, parse_peer, read_clients, read_limits, read_peers,
+};
 use super::section::Section;
 use super::values::{parse_label, parse_listen, parse_size, parse_timeout};
 use super::{Clients, Limits, Peers, parse_name};
@@ -63,7 +65,8 @@ pub(super) fn read(top: Section<'_>) -> Result<CacheConfig> {
         let section = section.only(&["name", "address"])?;
         let upstream = Upstream {
             name: section.required("name", "n1", parse_name)?,
-            address: section.required("address", "10.0.0.1:7432", |it: &str| parse_peer(it, &peers))?,
+            address: section
+                .required("address", "10.0.0.1:7432", |it: &str| parse_peer(it, &peers))?,
         };
         if upstream.name == name {
             return Err(section.fault("name", "is this node's own; name another node"));
@@ -99,7 +102,8 @@ fn read_cache(section: Section<'_>) -> Result<CacheLimits> {
         max_silence: section.text("max_silence", parse_timeout)?.unwrap_or(Duration::from_secs(3)),
     };
     if limits.max_silence < MIN_SILENCE {
-        let rule = format!("must be at least {MIN_SILENCE:?}, and well over the round trip upstream");
+        let rule =
+            format!("must be at least {MIN_SILENCE:?}, and well over the round trip upstream");
         return Err(section.fault("max_silence", &rule));
     }
     Ok(limits)

@@ -147,7 +147,8 @@ fn read_nodes(top: &Section<'_>, peers: &Peers) -> Result<Vec<Member>> {
             name: section.required("name", "n1", parse_name)?,
             id: NodeId(id.ok_or_else(|| section.missing("id", "1"))?),
             site: section.text("site", parse_label)?.unwrap_or_else(|| "main".to_owned()),
-            address: section.required("address", "10.0.0.1:7432", |it: &str| parse_peer(it, peers))?,
+            address: section
+                .required("address", "10.0.0.1:7432", |it: &str| parse_peer(it, peers))?,
         };
         for other in &nodes {
             let clashes = [

@@ -5,7 +5,18 @@ use std::str::FromStr;
 use std::time::Duration;
 
 /// The strictest is the least.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub enum Freshness {
     /// It sees every commit that was acknowledged this long before it.
     Within(Duration),

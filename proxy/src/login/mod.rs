@@ -152,12 +152,7 @@ impl Gate {
         self.cancels.watch(key)
     }
 
-    async fn admit_from(
-        &self,
-        peer: IpAddr,
-        socket: Stream,
-        host: &impl Host,
-    ) -> Option<Admitted> {
+    async fn admit_from(&self, peer: IpAddr, socket: Stream, host: &impl Host) -> Option<Admitted> {
         let Ok(_login) = self.logins.try_acquire() else {
             self.turn_away(peer, socket);
             return None;

@@ -45,9 +45,7 @@ use crate::tls::TlsError;
 /// Why a node cannot start or go on.
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
-    #[error(
-        "cannot listen on {address}: {source}. Stop what uses the port, or change `{key}`."
-    )]
+    #[error("cannot listen on {address}: {source}. Stop what uses the port, or change `{key}`.")]
     Listen { address: SocketAddr, key: &'static str, source: std::io::Error },
     #[error(transparent)]
     Tls(#[from] TlsError),

@@ -194,7 +194,12 @@ impl Runtime {
         }
     }
 
-    async fn serve_clients(&self, listener: &TcpListener, mut calls: mpsc::Receiver<(Call, Errand)>, shutdown: impl Future<Output = ()>) {
+    async fn serve_clients(
+        &self,
+        listener: &TcpListener,
+        mut calls: mpsc::Receiver<(Call, Errand)>,
+        shutdown: impl Future<Output = ()>,
+    ) {
         let feeds = Arc::new(Semaphore::new(MAX_FEEDS));
         let (mut sessions, open) = (JoinSet::new(), watch::Sender::new(()));
         let mut shutdown = std::pin::pin!(async {
@@ -287,7 +292,9 @@ async fn serve_cache(
 ) {
     let service = services.borrow_and_update().clone();
     let served = match (call, &service, feeds.try_acquire()) {
-        (Call::Verifier(role), ..) => channel.send(&Answer::Ok(service.verifier(&role).await)).await,
+        (Call::Verifier(role), ..) => {
+            channel.send(&Answer::Ok(service.verifier(&role).await)).await
+        }
         (_, Ok(term), Ok(_place)) => tokio::select! {
             served = caches::feed(node, term, channel) => served,
             _ = services.changed() => Ok(()),

@@ -80,7 +80,9 @@ impl Session {
                 || vouching.told.len() + vouching.parsed.len() < MAX_STATEMENTS)
         {
             let edition = self.node.catalog_edition().filter(|_| !vouching.has_run);
-            vouching.parsed.insert(name.to_vec(), Parsed { dialect: self.client.dialect(), edition });
+            vouching
+                .parsed
+                .insert(name.to_vec(), Parsed { dialect: self.client.dialect(), edition });
         }
     }
 
@@ -106,14 +108,14 @@ impl Session {
         {
             return None;
         }
-        let named = catalog.reach(&Kind::Read, text, dialect)?.named;
+        let named = catalog.read_by_pure(text, dialect)?;
         if named.len() > MAX_TABLES || named.keys().any(|id| purities.impure.contains(id)) {
             return None;
         }
         let stores_utf8 = self.client.setting(b"server_encoding") == Some(b"UTF8");
         let run = Run { kind: &Kind::Read, text, parameters: &parameters, dialect, stores_utf8 };
         let mut reads = Reads::none();
-        run.add_reads(catalog, &mut reads)?;
+        run.add_reads_of(&named, catalog, &mut reads);
         let Reads::Tables(reads) = reads else { return None };
 
         let (mut tables, mut look_ups) = (Vec::new(), Vec::<LookUps>::new());

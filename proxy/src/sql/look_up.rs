@@ -4,6 +4,7 @@ use sql_triggers::{KeyType, Reads, Relation};
 
 use super::clauses::{self, Item, SingleTable};
 use super::lexer::Class;
+use super::reach::Relations;
 use super::{Catalog, Dialect, Kind};
 
 /// Conditions in deeper parentheses are not looked at.
@@ -47,10 +48,19 @@ impl Run<'_> {
             // A cursor reads when it is fetched, which is opaque.
             return Some(());
         }
-        let named = catalog.reach(self.kind, self.text, self.dialect)?.named;
+        self.add_reads_of(
+            &catalog.reach(self.kind, self.text, self.dialect)?.named,
+            catalog,
+            reads,
+        );
+        Some(())
+    }
+
+    /// Takes the relations that the statement names, and their parts.
+    pub fn add_reads_of(&self, named: &Relations<'_>, catalog: &Catalog, reads: &mut Reads) {
         let statement = &clauses::statements(self.text, self.dialect).pop().unwrap_or_default();
         if inserts_values(statement) && named.values().all(|relation| relation.is_table) {
-            return Some(());
+            return;
         }
         let look_up = look_up(statement).and_then(|(table, condition)| {
             let family = catalog.family(table.name(self.dialect)?.bytes());
@@ -65,7 +75,6 @@ impl Run<'_> {
             }
             None => named.values().for_each(|table| reads.add(table, None)),
         }
-        Some(())
     }
 
     fn key(

@@ -56,6 +56,7 @@ impl Purity {
         let has_operator = |name: &String| memmem::find(text, name.as_bytes()).is_some();
         let scalars = has_function_in_from(items).then_some(&self.names.scalar_fields);
         Effects::of(start, &self.known).kind() == Kind::Read
+            && !self.names.has_unseen_calls
             && !self.names.operators.iter().any(has_operator)
             && (0..items.len()).all(|at| {
                 let (before, rest) = items.split_at(at);
@@ -99,7 +100,9 @@ impl Purity {
                     _ => false,
                 };
                 let is_system = name.starts_with("pg_") && name != "pg_catalog";
-                !(may_call || is_system || IMPURE_NAMES.contains(&&*name))
+                let is_impure =
+                    IMPURE_NAMES.contains(&&*name) || self.names.domains.contains(&*name);
+                !(may_call || is_system || is_impure)
             }
             Class::Number | Class::Symbol(_) => true,
         }
@@ -165,7 +168,9 @@ mod tests {
             functions: set(&["count", "lower", "unnest"]),
             row_fields: set(&["describe"]),
             scalar_fields: set(&["age", "date", "describe"]),
+            domains: set(&["future"]),
             operators: vec!["<%".to_owned()],
+            has_unseen_calls: false,
         });
         purity.holds(text.as_bytes(), Dialect::default())
     }
@@ -221,6 +226,7 @@ mod tests {
             "SELECT name::text.moment FROM t",
             "SELECT CAST(CAST(name AS text) AS date) FROM t",
             "SELECT '10:00'::timetz",
+            "SELECT '2030-01-01'::future",
             "SELECT time with time zone '10:00'",
             "SELECT (1).nextval",
             "SELECT t.describe FROM t",

@@ -72,6 +72,12 @@ impl Catalog {
         is_known.then_some(Reach { named, linked })
     }
 
+    /// What a query reads, if it is known to run no code of users'.
+    pub fn read_by_pure(&self, text: &[u8], dialect: Dialect) -> Option<Relations<'_>> {
+        let named = self.closure(self.mentioned(text, dialect)?, false);
+        (!named.values().any(|it| it.hides_reads)).then_some(named)
+    }
+
     /// The relations of this name, in any schema, and their parts.
     pub(super) fn family(&self, name: &[u8]) -> Relations<'_> {
         self.closure(self.by_name.get(name).cloned().unwrap_or_default(), false)

@@ -4,9 +4,9 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use pgchorus_tests::{Db, Finished, Scratch, finish, pgchorus, wait_for};
+use pgchorus_tests::{Background, Db, Finished, Scratch, finish, free_ports, pgchorus, wait_for};
 
-use crate::site::{assert_says, hosts};
+use crate::site::{Host, assert_says, hosts};
 
 const DSN: &str = "--dsn=postgresql://postgres:hunter2@localhost/shop";
 
@@ -70,4 +70,34 @@ async fn wrong_flags_write_nothing() {
         assert_says(&message, &[phrase]);
         assert!(!message.contains("hunter2") && !folder.exists(), "{message}");
     }
+}
+
+#[tokio::test]
+async fn an_enrolled_cache_node_serves_over_tls() {
+    let (folder, [host]) = hosts().await;
+    host.setup().await;
+    let _upstream = host.run().await;
+    let port = free_ports(3).unwrap();
+    let mut enroll = pgchorus();
+    enroll.args(["enroll", "--cache", "--dir"]).arg(folder.path()).args([
+        format!("--node=edge=127.0.0.1:{port}"),
+        format!("--listen=127.0.0.1:{}", port + 1),
+        format!("--http-listen=127.0.0.1:{}", port + 2),
+    ]);
+    assert!(!finish(&mut enroll).await.success().contains("join"));
+    let cache = Host {
+        config: folder.path().join("edge/pgchorus.toml"),
+        dsn: format!("host=127.0.0.1 port={} user=postgres dbname=app", port + 1),
+        http: format!("http://127.0.0.1:{}", port + 2),
+        ..host
+    };
+    assert_says(&cache.command(&["setup"]).await.failure(2), &["cache node"]);
+    let running = cache.run().await;
+    Db::connect(&cache.dsn).await.run("CREATE TABLE t AS SELECT 1 AS id").await;
+    assert_eq!(cache.direct().await.value("TABLE t").await, "1");
+
+    running.stop().await;
+    cache.edit("node = 'other'");
+    let impostor = Background::spawn(pgchorus().args(["run", "--config"]).arg(&cache.config));
+    wait_for("the refusal", async || impostor.log().contains("issued for another name")).await;
 }

@@ -2,12 +2,14 @@
 
 mod generate;
 mod play;
+mod reads;
 mod statements;
 
 use std::fmt;
 
 pub use generate::generate;
 pub use play::{Transcript, play};
+pub use reads::generate_reads;
 
 /// Any subsequence of the steps can be played too, which is what shrinking relies on.
 #[derive(Clone)]

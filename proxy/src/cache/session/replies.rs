@@ -40,7 +40,9 @@ impl Session {
     fn route_reply(&mut self, frame: &Frame) -> Flow {
         match frame.tag() {
             STANDING => {
-                self.take_standing(postcard::from_bytes(frame.body()).map_err(|_| upstream_lost())?);
+                self.take_standing(
+                    postcard::from_bytes(frame.body()).map_err(|_| upstream_lost())?,
+                );
                 return Ok(());
             }
             b'E' if Report(frame).is_fatal() => self.has_last_words = true,
@@ -95,7 +97,11 @@ impl Session {
     }
 
     /// Tells a cache node downstream how things stand, after all but `unanswered` of its frames.
-    pub(super) fn tell_standing(&mut self, unanswered: u64, voucher: impl FnOnce() -> Option<Voucher>) {
+    pub(super) fn tell_standing(
+        &mut self,
+        unanswered: u64,
+        voucher: impl FnOnce() -> Option<Voucher>,
+    ) {
         if let Some(own) = self.standing.as_ref().filter(|_| self.serves_cache) {
             let (frames, voucher) = (self.taken.saturating_sub(unanswered), voucher());
             let statements = std::mem::take(&mut self.untold);

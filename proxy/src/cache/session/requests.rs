@@ -216,7 +216,10 @@ impl Session {
     /// Brings the upstream's unnamed statement up to date, unless the next frame replaces it anyway.
     fn pay_debt(&mut self) {
         let Some(debt) = self.debt.take() else { return };
-        if !matches!(self.client.input.unread(), [b'Q', ..] | [b'P', _, _, _, _, 0, ..] | [b'X', ..]) {
+        if !matches!(
+            self.client.input.unread(),
+            [b'Q', ..] | [b'P', _, _, _, _, 0, ..] | [b'X', ..]
+        ) {
             self.server.output.put_slice(debt.bytes());
             frame::put(&mut self.server.output, b'S', &[]);
             (self.sent, self.is_paying) = (self.sent + 2, true);

@@ -143,14 +143,17 @@ fn an_entry_holds_wherever_the_store_says_so() {
                     Some(Err((table, written))) => store.note_subscribed(table, written),
                     None => {}
                 },
-                32..36 => std::mem::take(&mut store.asks).into_iter().for_each(|it| model.answer(it)),
+                32..36 => {
+                    std::mem::take(&mut store.asks).into_iter().for_each(|it| model.answer(it))
+                }
                 36..38 => store.sweep(now),
                 38 => {
                     let tables = store.subscriptions();
                     store.sweep(now);
                     store.resume(&tables);
                     model.news.clear();
-                    (model.told, model.tables) = (store.position().raw(), tables.into_iter().collect());
+                    (model.told, model.tables) =
+                        (store.position().raw(), tables.into_iter().collect());
                 }
                 39 if key == 0 => {
                     store.start_over(at(end));

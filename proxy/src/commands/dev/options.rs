@@ -92,7 +92,10 @@ impl Options {
             }
         };
         let cache_nodes = self.cache_nodes.unwrap_or(shape.cache_nodes);
-        if shape.sites.len() == 1 && cache_nodes == 0 && self.wan_rtt.is_some_and(|rtt| !rtt.is_zero()) {
+        if shape.sites.len() == 1
+            && cache_nodes == 0
+            && self.wan_rtt.is_some_and(|rtt| !rtt.is_zero())
+        {
             crate::commands::say(
                 "There is only one site, so --wan-rtt delays nothing; see --sites.",
             );
