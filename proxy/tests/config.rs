@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use pgchorus::config::{Config, ConfigError, Limits};
+use pgchorus::config::{Config, ConfigError, Limits, Role};
 use protocols::NodeId;
 use tokio_postgres::config::{Host, SslMode};
 
@@ -230,4 +230,32 @@ fn the_manuals_example_loads_and_shows_the_defaults() {
         .iter()
         .fold(example.replace("db-password", "secret"), |text, name| text.replace(name, "any.pem"));
     assert_eq!(load(example).unwrap().limits, Limits::default());
+}
+
+#[test]
+fn a_cache_node_has_upstreams_in_the_place_of_a_database() {
+    const CACHE: &str = "format = 1\nrole = 'Cache'\ncluster = 'shop'\nnode = 'edge'\n\
+                         listen = '127.0.0.1:6432'\n";
+    const UPSTREAM: &str = "[[upstreams]]\nname = 'n1'\naddress = '127.0.0.1:7432'\n";
+    let load = |more: &str| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, format!("{CACHE}{more}")).unwrap();
+        Role::load(file.path())
+    };
+    let Ok(Role::Cache(config)) = load(&format!("cache.max_size = '1GB'\n{UPSTREAM}")) else {
+        panic!("it is not read as a cache node's");
+    };
+    assert_eq!((config.cache.max_size, config.peer_listen), (1_000_000_000, None));
+    assert_eq!(config.cache.max_silence, Duration::from_secs(3));
+    for (more, phrase) in [
+        (String::new(), "[[upstreams]]"),
+        (format!("database.dsn = ''\n{UPSTREAM}"), "unknown key `database`"),
+        (format!("limits.max_log_size = '1GB'\n{UPSTREAM}"), "unknown key `max_log_size`"),
+        (format!("cache.max_silence = '1ms'\n{UPSTREAM}"), "at least 100ms"),
+        (UPSTREAM.replace("127.0.0.1", "10.0.0.1"), "no TLS"),
+        (UPSTREAM.replace("n1", "edge"), "this node's own"),
+    ] {
+        let error = load(&more).unwrap_err().to_string();
+        assert!(error.contains(phrase), "{error}");
+    }
 }

@@ -24,7 +24,7 @@ const RULES: &str = "
     host  all all      127.0.0.1/32 scram-sha-256";
 
 async fn start() -> Cluster {
-    let cluster = Cluster::start_with(&["--nodes", "1"]).await;
+    let cluster = Cluster::start_with(&["--nodes", "1", "--cache-nodes", "1"]).await;
     let node = cluster.node(0);
     let roles = format!(
         "CREATE USER scram PASSWORD '{SECRET}'; CREATE USER clear PASSWORD '{SECRET}';
@@ -119,6 +119,7 @@ async fn libpq_logs_in_with_tls_on_any_leg() {
         ("user=postgres replication=on", "replication connections are not supported"),
     ];
     check(node, &always).await;
+    check(cluster.cache(0), &always).await;
     check(node, &[("", "ok 3.0 plain"), ("sslmode=require", "does not support SSL")]).await;
 
     let own = Certificate::create(cluster.scratch(), "node");
@@ -143,7 +144,11 @@ async fn libpq_logs_in_with_tls_on_any_leg() {
     node.reconfigure("clients.require_tls = true").await;
     check(node, &[&offered[..], &[("sslmode=disable", "requires TLS")]].concat()).await;
 
-    let log = node.log();
+    let cache = cluster.cache(0);
+    cache.reconfigure(&own.for_clients()).await;
+    check(cache, &[&always[..], &offered, &plain].concat()).await;
+
+    let log = node.log() + &cache.log();
     assert!(log.contains("refused a login"), "{log}");
     let stored = "SELECT right(rolpassword, 20) FROM pg_authid WHERE rolpassword IS NOT NULL";
     for secret in node.connect_direct().await.rows(stored).await.iter().chain([&SECRET.into()]) {

@@ -31,10 +31,11 @@ const QUERIES: [&str; 8] = [
     "SELECT owner, v + $1 FROM owned",
 ];
 const CLIENTS: u64 = 6;
-const READS_PER_STEP: u32 = 25;
+const READS_PER_STEP: u32 = 50;
 /// Each round ends with a schema change, and one with the death of the upstream.
 const ROUNDS: usize = 5;
-const HITS_PER_ROUND: u64 = 1000;
+/// On each cache node.
+const HITS_PER_ROUND: u64 = 150;
 const AGE: Duration = Duration::from_millis(100);
 
 /// One change that has been acknowledged.
@@ -142,7 +143,7 @@ impl World<'_> {
                 let set = format!("SET ROLE {}; SET chorus.freshness = '{freshness}'", ROLES[role]);
                 assert_eq!(outcome(&exchange(&mut wire, &[query(set)]).await?), "");
             }
-            if rng.random_ratio(1, 2 * READS_PER_STEP) {
+            if rng.random_ratio(1, READS_PER_STEP) {
                 least = self.step(&mut wire, |v| row_change(rng, v)).await?;
             } else if rng.random_ratio(1, 100) {
                 let follow;
@@ -171,10 +172,12 @@ impl World<'_> {
         let caches = [self.cluster.cache(0), self.cluster.cache(1)];
         for round in 0..ROUNDS {
             let goals =
-                join_all(caches.map(async |it| it.metric("cache_hits").await + HITS_PER_ROUND / 2));
+                join_all(caches.map(async |it| it.metric("cache_hits").await + HITS_PER_ROUND));
             for (cache, goal) in caches.into_iter().zip(goals.await) {
                 wait_for("the hits of a round", async || {
-                    self.step(&mut wire, |v| row_change(rng, v)).await.expect("its node lives");
+                    if rng.random_ratio(1, 4) {
+                        self.step(&mut wire, |v| row_change(rng, v)).await.expect("its node lives");
+                    }
                     cache.metric("cache_hits").await >= goal
                 })
                 .await;

@@ -55,7 +55,8 @@ struct Session {
     serves_cache: bool,
     /// The client has broken the protocol, which is left to the upstream to say.
     is_garbled: bool,
-    has_last_words: bool,
+    /// One side has said that the connection ends.
+    is_closing: bool,
     backend_key: Vec<u8>,
     cancels: CancelWatch,
     /// Frames from the client, and to the upstream, as [`Standing::frames`] counts them.
@@ -91,7 +92,7 @@ pub async fn serve(cache: Arc<Cache>, link: Arc<Link>, admitted: Admitted) {
         server: Pipe::new(server),
         input: Input::Open,
         is_garbled: false,
-        has_last_words: false,
+        is_closing: false,
         backend_key: Vec::new(),
         taken: 0,
         sent: 0,
@@ -185,7 +186,7 @@ impl Session {
     }
 
     fn upstream_left(&self) -> End {
-        let is_expected = self.has_last_words || self.input != Input::Open;
+        let is_expected = self.is_closing || self.input != Input::Open;
         if is_expected { End(None) } else { upstream_lost().into() }
     }
 

@@ -45,7 +45,7 @@ impl Session {
                 );
                 return Ok(());
             }
-            b'E' if Report(frame).is_fatal() => self.has_last_words = true,
+            b'E' if Report(frame).is_fatal() => self.is_closing = true,
             b'S' => {}
             // The client may now read what the notifier committed, which the feed may not have told.
             b'A' => self.standing.iter_mut().for_each(|standing| standing.context = None),

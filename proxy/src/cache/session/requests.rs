@@ -202,6 +202,7 @@ impl Session {
     fn forward(&mut self, header: Header) {
         self.pay_debt();
         self.may_have_unnamed |= header.tag == b'P';
+        self.is_closing |= header.tag == b'X';
         let count = u64::from(header.tag != b'd');
         (self.taken, self.sent) = (self.taken + count, self.sent + count);
         self.client.input.pass_on(header, &mut self.server.output);

@@ -1,5 +1,6 @@
 //! Measures latency, throughput and memory on real clusters, and writes tables and charts.
 
+mod cache;
 mod certifier;
 mod chart;
 mod contention;
@@ -35,7 +36,7 @@ struct Options {
     /// The folder for each section's Markdown tables and SVG charts
     #[arg(long, value_name = "DIR", default_value = "target/measurements")]
     out: PathBuf,
-    /// How often each system runs, in the sections from reads to wide-area
+    /// How often each system runs, in the sections from reads to edge
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     rounds: Option<u32>,
     /// The length of each such run
@@ -67,6 +68,10 @@ enum Section {
     Certifier,
     /// TPC-W at a far site, beside a central database and a lazy primary
     WideArea,
+    /// A cache node's round trips, hits per second and memory
+    Cache,
+    /// TPC-W's browsing mix on a cache node, beside a central database
+    Edge,
     /// A node's memory while a slow client reads a large result
     Result,
     /// Time and memory to replicate one large COPY
@@ -140,6 +145,8 @@ impl Options {
             Section::Growth => growth::measure(self.turns(3, 3)).await,
             Section::Certifier => certifier::alone(self.turns(5, 1)),
             Section::WideArea => wide_area::compare(self.turns(3, 5)).await,
+            Section::Cache => cache::measure(self.turns(5, 4)).await,
+            Section::Edge => wide_area::edge(self.turns(3, 10)).await,
             Section::Result => memory::slow_reader(if quick { 10 } else { 1000 }).await,
             Section::Copy => memory::copies(if quick { 2_000 } else { 500_000 }).await,
             Section::Idle => memory::idle_connections(if quick { 20 } else { 1000 }).await,

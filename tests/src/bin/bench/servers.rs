@@ -68,7 +68,18 @@ impl Template {
 
     /// `sites` is the number of nodes in each, such as `3,1`. `rewire` may edit a node's file.
     pub async fn cluster(&self, protocol: &str, sites: &str, rewire: impl Fn(&Node)) -> Cluster {
-        let cluster = Cluster::start_with(&["--protocol", protocol, "--sites", sites]).await;
+        self.start(&["--protocol", protocol, "--sites", sites], rewire).await
+    }
+
+    /// One node, and a cache node.
+    pub async fn cached_cluster(&self) -> Cluster {
+        let cluster = self.start(&["--nodes", "1", "--cache-nodes", "1"], |_| ()).await;
+        cluster.cache(0).restart().await;
+        cluster
+    }
+
+    async fn start(&self, flags: &[&str], rewire: impl Fn(&Node)) -> Cluster {
+        let cluster = Cluster::start_with(flags).await;
         let prepare = |node: &Node| {
             // The peers reach their servers by Unix socket too.
             let (dsn, server) = (&node.backend_dsn, node.postgres());

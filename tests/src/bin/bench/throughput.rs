@@ -10,9 +10,9 @@ use crate::pgbench::{self, CLIENTS, Run, Script, System};
 use crate::servers::{Plain, Template, loopback};
 use crate::spread::Spread;
 
-const SCALE: u32 = 2;
+pub const SCALE: u32 = 2;
 const WARM_UP_SECONDS: u32 = 1;
-const PLAIN: &str = "A plain server";
+pub const PLAIN: &str = "A plain server";
 
 pub async fn reads(turns: Turns) {
     let template = pgbench::template(SCALE).await;
@@ -77,7 +77,7 @@ async fn with_replicas(template: &Template, quorum: u32, name: &str) -> (System,
 }
 
 /// Writes a table and a chart, and returns each system's median rate. The first is the baseline.
-async fn compare(
+pub async fn compare(
     section: &str,
     script: Script,
     Turns { rounds, seconds, .. }: Turns,

@@ -1,4 +1,4 @@
-//! The tables and charts of the wide-area section.
+//! The tables and charts of the wide-area and edge sections.
 
 use tpcw::browser::{Mix, Times};
 
@@ -92,6 +92,25 @@ pub fn at(round_trip_ms: u64, samples: &[Sample]) {
     let runs = samples.iter().filter(|sample| sample.round_trip_ms == round_trip_ms);
     let load = Spread::of(runs.map(|sample| 100.0 * sample.load));
     say(format!("\nPercent of the cores' time that was in use during a run: {load}."));
+}
+
+pub fn edge_heading() {
+    table(&["Items", "System", "Read, ms", "Update, ms", "WIPS", "Hit rate"]);
+}
+
+pub fn edge_row(items: i64, kind: Kind, samples: &[Sample]) {
+    let cell = Cell(samples.iter().collect());
+    let time = |pick| or_none(cell.time(pick).map(|it| it.to_string()));
+    let [hits, misses] = [0, 1].map(|index| cell.sum(|it| it.look_ups[index]));
+    let rate = (hits + misses > 0.0).then(|| format!("{:.0}%", 100.0 * hits / (hits + misses)));
+    row(&[
+        &figure(items as f64),
+        &kind.name(),
+        &time(READS),
+        &time(UPDATES),
+        &Spread::of(samples.iter().map(|it| it.far.wips)),
+        &rate.unwrap_or_default(),
+    ]);
 }
 
 pub fn beside_published(samples: &[Sample]) {

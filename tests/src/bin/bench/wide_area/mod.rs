@@ -24,6 +24,7 @@ const THINK_TIME: Duration = Duration::from_millis(250);
 const LOADED_BROWSERS: i64 = 4;
 /// For each mix, without delay or think time. It fills the pools and prepares their statements.
 const WARM_UP: Duration = Duration::from_secs(2);
+const CACHE_WARM_UP: Duration = Duration::from_secs(15);
 
 /// A system with the browsers of each mix, which go on in each run from where they were.
 struct Contender {
@@ -43,20 +44,56 @@ struct Sample {
     main: Report,
     attempts: Attempts,
     traffic: Traffic,
+    /// A cache node's hits and misses.
+    look_ups: [u64; 2],
     /// The share of all cores' time that anything used.
     load: f64,
 }
 
-pub async fn compare(Turns { rounds, seconds, quick }: Turns) {
-    let (items, browsers) = if quick { (1000, 1) } else { (100_000, LOADED_BROWSERS) };
-    let template = Template::load(async |dsn| {
+async fn load(items: i64, browsers: i64) -> Template {
+    Template::load(async |dsn| {
         // Room for all of the store, and for scans of its items.
         Db::connect(dsn).await.run("ALTER SYSTEM SET shared_buffers = '512MB'").await;
         let dsn = dsn.parse().expect("a connection string");
         let options = tpcw::load::Options { dsn, items, browsers, seed: 1 };
         tpcw::load::run(options).await.expect("the store loads");
     })
-    .await;
+    .await
+}
+
+/// The browsing mix at the longer round trip. A cache's hit rate depends on the number of items.
+pub async fn edge(Turns { rounds, seconds, quick }: Turns) {
+    let [_, round_trip_ms] = ROUND_TRIPS_MS;
+    say(format!(
+        "\nDerived from TPC-W: the browsing mix, {FAR_BROWSERS} browsers {round_trip_ms} ms away and \
+         {MAIN_BROWSERS} at the main site, {THINK_TIME:?} of think time, {rounds} rounds of {seconds} s."
+    ));
+    figures::edge_heading();
+    for &items in if quick { &[1000][..] } else { &[1000, 100_000] } {
+        let (template, mut contenders) = (load(items, 1).await, Vec::new());
+        for kind in [Kind::Central, Kind::Cache] {
+            let mut contender = Contender::new(System::start(kind, &template).await).await;
+            let warm_up = if kind == Kind::Cache && !quick { CACHE_WARM_UP } else { WARM_UP };
+            contender.run(0, 0, Duration::ZERO, warm_up).await;
+            contenders.push((contender, Vec::new()));
+        }
+        template.finish();
+        for _ in 0..rounds {
+            for (contender, samples) in &mut contenders {
+                let duration = Duration::from_secs(seconds.into());
+                samples.push(contender.run(0, round_trip_ms, THINK_TIME, duration).await);
+            }
+        }
+        for (Contender { system, census, .. }, samples) in &contenders {
+            figures::edge_row(items, system.kind, samples);
+            system.assert_sound(*census).await;
+        }
+    }
+}
+
+pub async fn compare(Turns { rounds, seconds, quick }: Turns) {
+    let (items, browsers) = if quick { (1000, 1) } else { (100_000, LOADED_BROWSERS) };
+    let template = load(items, browsers).await;
     let mut contenders = Vec::new();
     for kind in Kind::ALL {
         eprintln!("starting and warming up: {}", kind.name());
@@ -120,7 +157,7 @@ impl Contender {
         let Self { system, census, .. } = self;
         let ((far, main), mix, kind) = (&mut self.crowds[mix], MIXES[mix], system.kind);
         system.link.set_round_trip(Duration::from_millis(round_trip_ms));
-        let before = system.attempts().await;
+        let (before, looked_up) = (system.attempts().await, system.look_ups().await);
         system.link.take_traffic();
         let earlier = cpu::of_machine();
         let tallies =
@@ -128,6 +165,8 @@ impl Contender {
         let (busy, all) = cpu::of_machine();
         let load = (busy - earlier.0) as f64 / (all - earlier.1) as f64;
         let (traffic, after) = (system.link.take_traffic(), system.attempts().await);
+        let look_ups = system.look_ups().await;
+        let look_ups = [0, 1].map(|it| look_ups[it] - looked_up[it]);
         system.link.set_round_trip(Duration::ZERO);
         system.catch_up().await;
 
@@ -144,6 +183,6 @@ impl Contender {
             assert_eq!(report.errors, 0, "{}, {round_trip_ms} ms:\n{report}", kind.name());
             report
         });
-        Sample { kind, mix, round_trip_ms, far, main, attempts, traffic, load }
+        Sample { kind, mix, round_trip_ms, far, main, attempts, traffic, look_ups, load }
     }
 }

@@ -1,4 +1,4 @@
-//! The six ways to serve a far site, each with its stores and its link.
+//! The ways to serve a far site, each with its stores and its link.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,9 +26,11 @@ pub enum Kind {
     Seq,
     Hybrid,
     Invalidation,
+    Cache,
 }
 
 impl Kind {
+    /// All but the cache node, which has a section of its own.
     pub const ALL: [Self; 6] = [
         Self::Central,
         Self::LazyByStatement,
@@ -46,6 +48,7 @@ impl Kind {
             Self::Seq => "SEQ",
             Self::Hybrid => "HYBRID",
             Self::Invalidation => "Invalidation",
+            Self::Cache => "Cache node",
         }
     }
 
@@ -91,7 +94,14 @@ impl System {
             stores.push(store);
             address
         };
-        if kind.is_ours() {
+        if kind == Kind::Cache {
+            let cluster = template.cached_cluster().await;
+            let (node, cache) = (cluster.node(0), cluster.cache(0));
+            cache.set_upstreams(&[(node, link.to(node.peer_address()))]);
+            cache.restart().await;
+            let (main, far) = (vec![store(&node.dsn).await.into()], store(&cache.dsn).await.into());
+            return Self { kind, link, far, main, stores, database: Database::Cluster(cluster) };
+        } else if kind.is_ours() {
             let cluster = template.cluster(kind.name(), SITES, |node| rewire(node, &link)).await;
             let mut main = Vec::new();
             for node in cluster.nodes() {
@@ -136,6 +146,17 @@ impl System {
             }
         }
         Attempts { all: attempts.all + attempts.replayed, ..attempts }
+    }
+
+    /// A cache node's hits and misses so far.
+    pub async fn look_ups(&self) -> [u64; 2] {
+        match (&self.database, self.kind) {
+            (Database::Cluster(cluster), Kind::Cache) => {
+                let cache = cluster.cache(0);
+                [cache.metric("cache_hits").await, cache.metric("cache_misses").await]
+            }
+            _ => [0; 2],
+        }
     }
 
     /// Waits until every server has every commit, and returns their addresses.
