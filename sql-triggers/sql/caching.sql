@@ -23,7 +23,7 @@ WHERE n.nspname NOT IN ('chorus', 'chorus_tables');
 -- src/caching.rs explains the columns.
 CREATE FUNCTION chorus.purity(
     OUT functions text[], OUT row_fields text[], OUT scalar_fields text[], OUT domains text[],
-    OUT operators text[], OUT has_unseen_calls boolean)
+    OUT operators text[], OUT has_unseen_calls boolean, OUT has_times_of_day boolean)
 LANGUAGE sql STABLE SET jit = off SET standard_conforming_strings = on AS $$
     WITH f AS MATERIALIZED (SELECT * FROM chorus.function_purity),
     operator (name) AS (
@@ -40,7 +40,9 @@ LANGUAGE sql STABLE SET jit = off SET standard_conforming_strings = on AS $$
            ARRAY(SELECT name FROM operator),
            -- IN, BETWEEN, LIKE and the like use these operators without spelling them.
            EXISTS (SELECT FROM operator WHERE name ~ '^([<=>]+|!?~~?\*?)$')
-               OR EXISTS (SELECT FROM pg_cast c JOIN chorus.user_code u ON u.oid = c.castfunc)
+               OR EXISTS (SELECT FROM pg_cast c JOIN chorus.user_code u ON u.oid = c.castfunc),
+           EXISTS (SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                   WHERE attrelid >= 16384 AND 'time'::regtype IN (t.oid, typbasetype, typelem))
 $$;
 
 -- Every view with its query, and with null the relations that must not be cached whatever they hold:

@@ -22,6 +22,8 @@ pub struct PureNames {
     pub operators: Vec<String>,
     /// Code that may not be pure can run with no sign of it in a query.
     pub has_unseen_calls: bool,
+    /// Some user's column is of the type `time`.
+    pub has_times_of_day: bool,
 }
 
 impl Admin {
@@ -35,6 +37,7 @@ impl Admin {
             domains: set("domains")?,
             operators: row.try_get("operators")?,
             has_unseen_calls: row.try_get("has_unseen_calls")?,
+            has_times_of_day: row.try_get("has_times_of_day")?,
         })
     }
 

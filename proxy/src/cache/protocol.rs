@@ -13,6 +13,9 @@ use crate::wire::frame::Frame;
 
 /// Tags a frame from a cache node that holds one whole request, for which it wants a [`Voucher`].
 pub const WANTED: u8 = b'?';
+/// Tags the position, in eight bytes, that hits have shown a connection. A cache node above must not
+/// show it less. The full node is past it anyway.
+pub const FLOOR: u8 = b'^';
 /// Tags a [`Standing`], which comes right before each ReadyForQuery outside a transaction.
 pub const STANDING: u8 = b'!';
 

@@ -6,7 +6,7 @@ use bytes::{BufMut, BytesMut};
 
 use super::transcript::{Mode, Transcript};
 use super::{Flow, errors};
-use crate::cache::protocol::WANTED;
+use crate::cache::protocol::{FLOOR, WANTED};
 use crate::cache::shape::MAX_REQUEST;
 use crate::login::Stream;
 use crate::sql::{Dialect, Encoding};
@@ -67,6 +67,12 @@ impl Client {
     /// The next frame, if it has arrived. Large CopyData comes out as several frames.
     pub fn next_frame(&mut self, max_size: usize) -> Flow<Option<Frame>> {
         let input = &mut self.pipe.input;
+        if let Ok(Some(header @ Header { tag: FLOOR, body: 8 })) = input.peek()
+            && self.is_cache
+            && input.take(header).is_none()
+        {
+            return Ok(None);
+        }
         if let Ok(Some(header @ Header { tag: WANTED, body: ..=MAX_REQUEST })) = input.peek()
             && self.is_cache
         {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use protocols::{Position, Space};
 use sql_triggers::{LookUps, Reads, caching};
+use tokio::time::timeout;
 
 use super::claims::parameters;
 use super::replies::Route;
@@ -12,7 +13,7 @@ use super::transcript::Mode;
 use super::{Failure, Flow, Session};
 use crate::cache::protocol::{Digest, Prepared, Rows, Standing, Voucher, digest};
 use crate::cache::shape::{Shape, Source};
-use crate::sql::{self, Dialect, Kind, Run};
+use crate::sql::{self, Dialect, Kind, Run, Statement};
 use crate::wire::frame::Frame;
 use crate::wire::view;
 
@@ -102,7 +103,11 @@ impl Session {
             }
         };
         let parameters = types.map_or(Some(Vec::new()), |types| parameters(types, shape.bind))?;
-        let purities = self.term.purities(vocabulary.edition).await.ok()?;
+        if !matches!(vocabulary.split(text, dialect)[..], [Statement { kind: Kind::Read, .. }]) {
+            return None;
+        }
+        let limit = self.node.config.limits.commit_timeout;
+        let purities = timeout(limit, self.term.purities(vocabulary.edition)).await.ok()?.ok()?;
         if !purities.purity.holds(text, dialect)
             || parameters.iter().filter_map(|it| it.value).any(sql::may_read_clock)
         {
@@ -155,8 +160,11 @@ impl Session {
         let context = value(0).map(|context| digest(&[&self.term.id, context]));
         let context = context.filter(|_| self.settings.fault.is_none() && !self.settings.is_stale);
         let promise = promise.filter(|_| context.is_some() && context == before);
+        // It was judged by the catalogs at `low`, and may have waited for a change of them.
+        let promise =
+            promise.filter(|it| self.node.catalog_edition().is_some_and(|at| at <= it.low));
         let voucher = promise.and_then(|promise| promise.keep(high, value(1)));
-        let statements = self.describe_parsed(before.filter(|_| is_sound)).await;
+        let statements = self.describe_parsed(before.filter(|_| is_sound));
         if let Some(vouching) = &mut self.vouching {
             vouching.review = Review { context, statements, voucher };
         }
@@ -165,9 +173,9 @@ impl Session {
 
     /// A statement keeps the types, and the constants, that it got when it was parsed. Where the
     /// catalogs or the `context` of that moment are in doubt, it shares its entries with no other.
-    async fn describe_parsed(&mut self, context: Option<Digest>) -> HashMap<Vec<u8>, Prepared> {
+    fn describe_parsed(&self, context: Option<Digest>) -> HashMap<Vec<u8>, Prepared> {
         let edition = self.node.catalog_edition();
-        let purities = self.term.purities(0).await.ok();
+        let purities = self.term.last_purities();
         let Some(Vouching { parsed, told, .. }) = self.vouching.as_deref() else {
             return HashMap::new();
         };
@@ -181,7 +189,8 @@ impl Session {
                 }
                 _ => rand::random(),
             };
-            let looks_pure = purities.as_ref()?.purity.holds(text, parsed.dialect);
+            let looks_pure =
+                purities.as_ref().is_some_and(|it| it.purity.holds(text, parsed.dialect));
             Some((name.clone(), Prepared { digest, looks_pure }))
         };
         parsed.iter().filter_map(describe).collect()

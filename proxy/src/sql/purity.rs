@@ -8,7 +8,7 @@ use sql_triggers::caching::PureNames;
 
 use super::clauses::{self, Item};
 use super::effects::Effects;
-use super::lexer::Class;
+use super::lexer::{Class, Token};
 use super::look_up::VALUE_KEYWORDS;
 use super::{Dialect, Kind, Known, start_of};
 
@@ -57,11 +57,25 @@ impl Purity {
         let scalars = has_function_in_from(items).then_some(&self.names.scalar_fields);
         Effects::of(start, &self.known).kind() == Kind::Read
             && !self.names.has_unseen_calls
+            && !self.may_shift_time_of_day(items)
             && !self.names.operators.iter().any(has_operator)
             && (0..items.len()).all(|at| {
                 let (before, rest) = items.split_at(at);
                 self.allows(before, rest, scalars, dialect)
             })
+    }
+
+    /// A time without a date is moved to another zone by today's rules.
+    fn may_shift_time_of_day(&self, items: &[Item<'_>]) -> bool {
+        let pairs = || items.iter().zip(items.iter().skip(1)).map(|(a, b)| (a.token, b.token));
+        let shifts = pairs().any(|(a, b)| {
+            (a.is("at") && b.is_any(&["time", "local"]))
+                || (b.class == Class::Symbol(b'(')
+                    && a.text.to_ascii_lowercase().ends_with(b"timezone"))
+        });
+        let is_time =
+            |(a, b): (Token<'_>, Token<'_>)| a.is("make_time") || (a.is("time") && !b.is("zone"));
+        shifts && (self.names.has_times_of_day || pairs().any(is_time))
     }
 
     /// Judges the first item of `rest`.
@@ -83,7 +97,7 @@ impl Purity {
             Class::Unterminated | Class::EscapedName => false,
             Class::Word if item.is("cast") => is_pure_cast(after),
             Class::Word if item.is("for") => !next_is(&["update", "share", "no", "key"]),
-            Class::Word if item.is("time") => {
+            Class::Word if item.token.is("time") => {
                 !next_is(&["with"]) && !after.first().is_some_and(|it| it.is_symbol(b'('))
             }
             Class::Word if item.is_any(&VALUE_KEYWORDS) => item.is_any(&["false", "null", "true"]),
@@ -170,7 +184,7 @@ mod tests {
             scalar_fields: set(&["age", "date", "describe"]),
             domains: set(&["future"]),
             operators: vec!["<%".to_owned()],
-            has_unseen_calls: false,
+            ..PureNames::default()
         });
         purity.holds(text.as_bytes(), Dialect::default())
     }
@@ -226,6 +240,8 @@ mod tests {
             "SELECT name::text.moment FROM t",
             "SELECT CAST(CAST(name AS text) AS date) FROM t",
             "SELECT '10:00'::timetz",
+            "SELECT CAST($1 AS time with time zone)",
+            "SELECT time '10:00' AT TIME ZONE 'CET'",
             "SELECT '2030-01-01'::future",
             "SELECT time with time zone '10:00'",
             "SELECT (1).nextval",

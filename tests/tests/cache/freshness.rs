@@ -1,9 +1,10 @@
 //! What a connection must see although its cache node has not heard of it.
 
-use pgchorus_tests::wait_for;
+use pgchorus_tests::wire::query;
+use pgchorus_tests::{Cluster, wait_for};
 
 use crate::valve::{Flow, Valve};
-use crate::{Reader, start};
+use crate::{Reader, outcome, start};
 
 const SCHEMA: &str = "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0)";
 const READ: &str = "SELECT n FROM t WHERE id = 1";
@@ -100,4 +101,44 @@ async fn a_cache_without_its_feed_stops_answering_and_then_goes_on_where_it_was(
     assert_eq!(cache.metric("cache_invalidations").await - invalidations, 1);
     assert!(reader.is_hit(untouched).await);
     assert_eq!(reader.read(READ).await, "1");
+}
+
+#[tokio::test]
+async fn a_cache_above_does_not_undo_what_the_one_below_has_shown() {
+    let cluster = Cluster::start_with(&["--nodes", "1", "--cache-nodes", "2"]).await;
+    let (db, parent, child) = (cluster.connect(0).await, cluster.cache(0), cluster.cache(1));
+    db.run(SCHEMA).await;
+    let valve = Valve::between(parent, cluster.node(0), PATIENT).await;
+    child.set_upstreams(&[(parent, parent.peer_address())]);
+    child.reconfigure(PATIENT).await;
+    let (mut first, mut second) = (Reader::new(child).await, Reader::new(child).await);
+    Reader::new(parent).await.warm(READ).await;
+
+    valve.set(Flow::FeedHeld);
+    db.run(WRITE).await;
+    assert_eq!(first.read("SELECT max(n) FROM t").await, "1");
+    assert_eq!(second.read("SELECT max(n) FROM t").await, "1");
+    assert_eq!(second.read(READ).await, "1");
+}
+
+#[tokio::test]
+async fn a_read_that_waited_for_a_schema_change_is_not_kept() {
+    let cluster = start(&format!("{SCHEMA}; CREATE VIEW v AS SELECT '' AS name FROM t")).await;
+    let (db, cache) = (cluster.connect(0).await, cluster.cache(0));
+    let valve = Valve::between(cache, cluster.node(0), PATIENT).await;
+    let (mut ann, mut bob) = (Reader::new(cache).await, Reader::new(cache).await);
+    ann.wire.rows("SET application_name = ann").await;
+    bob.wire.rows("SET application_name = bob").await;
+    ann.warm(READ).await;
+
+    valve.set(Flow::FeedHeld);
+    let watcher = cluster.node(0).connect_direct().await;
+    db.run("BEGIN; CREATE OR REPLACE VIEW v AS SELECT current_setting('application_name') AS name")
+        .await;
+    ann.wire.send(&query("TABLE v")).await;
+    let waits = "SELECT count(*) = 1 FROM pg_locks WHERE NOT granted";
+    wait_for("the read to wait", async || watcher.holds(waits).await).await;
+    db.run("COMMIT").await;
+    assert_eq!(outcome(&ann.wire.until(b'Z').await), "ann");
+    assert_eq!(bob.read("TABLE v").await, "bob");
 }

@@ -82,6 +82,7 @@ async fn what_may_depend_on_more_than_tables_is_never_cached() {
         CREATE VIEW activity AS SELECT count(*) FROM pg_stat_activity;
         CREATE VIEW locking AS SELECT * FROM stock FOR SHARE;
         CREATE TABLE alarms (at timetz);
+        CREATE TABLE shops (opens time);
         CREATE TABLE guarded (id int);
         ALTER TABLE guarded ENABLE ROW LEVEL SECURITY"
     ))
@@ -107,6 +108,7 @@ async fn what_may_depend_on_more_than_tables_is_never_cached() {
         "TABLE activity",
         "TABLE locking",
         "TABLE alarms",
+        "SELECT opens AT TIME ZONE 'Europe/Berlin' FROM shops",
         "TABLE guarded",
         "SHOW timezone",
     ];

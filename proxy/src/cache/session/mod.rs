@@ -45,6 +45,12 @@ enum Input {
     Closed,
 }
 
+/// What hits have done to the unnamed statement, which the upstream has not heard of.
+enum Debt {
+    Close,
+    Parse(Frame),
+}
+
 struct Session {
     cache: Arc<Cache>,
     link: Arc<Link>,
@@ -71,10 +77,11 @@ struct Session {
     statements: HashMap<Vec<u8>, Prepared>,
     /// Changes to those that a cache node downstream has not heard of.
     untold: Vec<(Vec<u8>, Option<Prepared>)>,
-    /// What hits have done to the unnamed statement, as a message that the upstream has not had.
-    debt: Option<Frame>,
+    debt: Option<Debt>,
+    /// Hits have shown the client more than the upstream knows of.
+    owes_floor: bool,
     may_have_unnamed: bool,
-    /// The next replies are to that message.
+    /// The next replies are to the messages that pay the debt.
     is_paying: bool,
     fill: Option<Fill>,
 }
@@ -102,6 +109,7 @@ pub async fn serve(cache: Arc<Cache>, link: Arc<Link>, admitted: Admitted) {
         statements: HashMap::new(),
         untold: Vec::new(),
         debt: None,
+        owes_floor: false,
         may_have_unnamed: false,
         is_paying: false,
         fill: None,

@@ -7,9 +7,9 @@ use bytes::{Buf, BufMut};
 use protocols::Position;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Flow, Input, Session};
+use super::{Debt, Flow, Input, Session};
 use crate::cache::lookup::{Fill, Found};
-use crate::cache::protocol::{Digest, Prepared, Voucher, WANTED};
+use crate::cache::protocol::{Digest, FLOOR, Prepared, Voucher, WANTED};
 use crate::cache::shape::{MAX_REQUEST, Mismatch, Shape, Source};
 use crate::cache::store::Entry;
 use crate::sql::Dialect;
@@ -46,14 +46,8 @@ impl Session {
                     break;
                 }
             };
-            if header.tag == WANTED {
-                if !self.serves_cache || header.body > MAX_REQUEST {
-                    let problem = format!("invalid frontend message type {WANTED}");
-                    return Err(ServerError::fatal("08P01", problem).into());
-                } else if self.client.input.unpack(header).is_none() {
-                    break;
-                }
-                continue;
+            if matches!(header.tag, WANTED | FLOOR) {
+                if self.take_private(header)? { continue } else { break }
             }
             match self.recognize() {
                 Ok(request) => self.serve(request).await?,
@@ -68,6 +62,27 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    /// Deals with a frame that only a cache node may send. Returns whether all of it has arrived.
+    fn take_private(&mut self, header: Header) -> Flow<bool> {
+        if !self.serves_cache || header.body > MAX_REQUEST {
+            let problem = format!("invalid frontend message type {}", header.tag);
+            return Err(ServerError::fatal("08P01", problem).into());
+        } else if header.tag == WANTED {
+            return Ok(self.client.input.unpack(header).is_some());
+        }
+        let Some(frame) = self.client.input.take(header) else { return Ok(false) };
+        if let Some(&floor) = frame.body().first_chunk() {
+            self.raise_floor(Position::from_raw(u64::from_be_bytes(floor)));
+        }
+        Ok(true)
+    }
+
+    fn raise_floor(&mut self, position: Position) {
+        if let Some(standing) = self.standing.as_mut().filter(|it| it.visible < position) {
+            (standing.visible, self.owes_floor) = (position, true);
+        }
     }
 
     fn recognize(&self) -> Result<Request, Mismatch> {
@@ -160,8 +175,8 @@ impl Session {
         let first = self.client.input.upcoming().next();
         if let Some((tag @ (b'Q' | b'P'), body)) = first {
             self.debt = match tag {
-                b'P' => Some(Frame::new(tag, &[body])),
-                _ => self.may_have_unnamed.then(|| Frame::new(b'C', &[b"S\0"])),
+                b'P' => Some(Debt::Parse(Frame::new(tag, &[body]))),
+                _ => self.may_have_unnamed.then_some(Debt::Close),
             };
             if self.statements.contains_key(&[][..]) {
                 self.note_statement(Vec::new(), None);
@@ -169,13 +184,12 @@ impl Session {
         }
         self.consume(request);
         self.client.output.put_slice(&entry.reply);
-        if let Some(standing) = &mut self.standing {
-            if entry.voucher.high > standing.floor() {
-                let token = standing.lineage.write(entry.voucher.high);
-                self.client.output.put_slice(messages::position(&token).bytes());
-            }
-            standing.visible = standing.visible.max(entry.voucher.high);
+        if let Some(standing) = self.standing.as_ref().filter(|it| it.floor() < entry.voucher.high)
+        {
+            let token = standing.lineage.write(entry.voucher.high);
+            self.client.output.put_slice(messages::position(&token).bytes());
         }
+        self.raise_floor(entry.voucher.high);
         self.finish(|| Some(Voucher { low: until, ..entry.voucher.clone() }));
     }
 
@@ -214,17 +228,26 @@ impl Session {
         self.server.release();
     }
 
-    /// Brings the upstream's unnamed statement up to date, unless the next frame replaces it anyway.
+    /// Tells the upstream what hits have done to the connection.
     fn pay_debt(&mut self) {
-        let Some(debt) = self.debt.take() else { return };
-        if !matches!(
-            self.client.input.unread(),
-            [b'Q', ..] | [b'P', _, _, _, _, 0, ..] | [b'X', ..]
-        ) {
-            self.server.output.put_slice(debt.bytes());
-            frame::put(&mut self.server.output, b'S', &[]);
-            (self.sent, self.is_paying) = (self.sent + 2, true);
-            self.may_have_unnamed = debt.tag() == b'P';
+        let out = &mut self.server.output;
+        if let (true, Some(standing)) = (std::mem::take(&mut self.owes_floor), &self.standing) {
+            frame::put(out, FLOOR, &[&standing.visible.raw().to_be_bytes()]);
         }
+        let next = self.client.input.unread();
+        let is_moot = matches!(next, [b'Q' | b'X', ..]);
+        let Some(debt) = self.debt.take().filter(|_| !is_moot) else { return };
+        let debt = if matches!(next, [b'P', _, _, _, _, 0, ..]) { Debt::Close } else { debt };
+        if matches!(debt, Debt::Close) && !self.may_have_unnamed {
+            return;
+        }
+        // Should the Parse fail, no earlier statement must be left to run in its place.
+        messages::close(out, b'S', b"");
+        self.may_have_unnamed = matches!(debt, Debt::Parse(_));
+        if let Debt::Parse(parse) = debt {
+            out.put_slice(parse.bytes());
+        }
+        frame::put(out, b'S', &[]);
+        (self.sent, self.is_paying) = (self.sent + 2 + u64::from(self.may_have_unnamed), true);
     }
 }
