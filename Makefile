@@ -21,7 +21,7 @@ find_postgres = $(TARGET)/$(1)/find-postgres >/dev/null \
 	$(if $(PG_BIN),,2>&1 || scripts/fetch-postgres >/dev/null)
 run_suites = $(MAKE) --no-print-directory --keep-going --jobs=$(JOBS) --output-sync $(1:%=suite-%)
 
-.PHONY: demo test test-core chaos bench lint postgres test-programs release
+.PHONY: deb demo test test-core chaos bench lint postgres test-programs release
 
 ## Runs three nodes on this machine until Ctrl-C. Their data stays in target/demo.
 demo: release
@@ -43,6 +43,10 @@ chaos: release
 bench: release
 	$(TARGET)/release/bench $(ARGS)
 
+## Builds a Debian package with a systemd unit, and prints its path.
+deb: release
+	@packaging/build-deb $(TARGET)/release/pgchorus $(TARGET)
+
 ## Checks the format and lints of every language.
 lint:
 	cargo fmt --all --check
@@ -52,7 +56,7 @@ lint:
 	tests/drivers/lint
 	cc -Wall -Wextra -Werror -fsyntax-only tests/src/bin/chaos/disk.c
 	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh \
-		tests/src/bin/bench/install-peers
+		tests/src/bin/bench/install-peers packaging/build-deb packaging/postinst
 
 ## Fetches the pinned PostgreSQL 18, and prints the folder of its programs.
 postgres:

@@ -7,22 +7,24 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::{HeaderValue, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use axum::serve::Listener;
 use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
-use crate::config::Role;
+use crate::config::{Config, Role};
 use crate::membership::Notes;
 use crate::metrics::Metrics;
+use crate::status::page::{self, Page};
 
 /// Keeps this port from using up the file descriptors that clients and peers need.
 const MAX_CONNECTIONS: usize = 64;
 /// Each connection carries one request, and is closed after this long at the latest.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 const BUFFER_SIZE: usize = 8 << 10;
+const CONTENT_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
 /// Answers requests until it is dropped.
 pub fn serve(
@@ -31,30 +33,41 @@ pub fn serve(
     metrics: Arc<Metrics>,
     ready: watch::Receiver<bool>,
 ) -> impl Future<Output = io::Result<()>> + use<> {
-    let (who, notes) = match role {
-        Role::Full(it) => {
-            (format!("node {} in site {}", it.node.name, it.node.site), Some(Notes::of(it)))
+    let (index, notes) = match role {
+        Role::Full(config) => {
+            let page = Arc::new(Page::new(Config::clone(config)));
+            (get(async move || Html(page.render().await)), Some(Notes::of(config)))
         }
-        Role::Cache(it) => (format!("cache node {}", it.name), None),
+        Role::Cache(config) => {
+            let (who, metrics) = (format!("cache node {}", config.name), metrics.clone());
+            (get(async move || Html(cache_page(&who, &metrics))), None)
+        }
     };
-    let index = format!(
-        "pgchorus {}, {who}\n\n\
-         /health   200 while the process runs, unless it has halted and needs an operator\n\
-         /ready    200 while it serves clients, else 503\n\
-         /metrics  for Prometheus\n",
-        env!("CARGO_PKG_VERSION"),
-    );
     let router = Router::new()
-        .route("/", get(async move || index))
+        .route("/", index)
         .route("/health", get(async move || health(notes.as_ref())))
         .route("/ready", get(async move || readiness(&ready)))
         .route("/metrics", get(async move || exposition(&metrics)))
         .layer(axum::middleware::map_response(async |mut response: Response| {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            let (headers, policy) =
+                (response.headers_mut(), HeaderValue::from_static(CONTENT_POLICY));
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+            headers.insert(header::CONTENT_SECURITY_POLICY, policy);
             response
         }));
     let listener = Bounded { listener, slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)) };
     axum::serve(listener, router).into_future()
+}
+
+fn cache_page(who: &str, metrics: &Metrics) -> String {
+    let text = metrics.render().unwrap_or_default();
+    let own = text.lines().filter_map(|line| line.strip_prefix("pgchorus_cache_")?.split_once(' '));
+    let body = maud::html! {
+        table { @for (name, value) in own {
+            tr { th { (name.trim_end_matches("_total").replace('_', " ")) } td { (value) } }
+        } }
+    };
+    page::frame(who, &body)
 }
 
 fn health(notes: Option<&Notes>) -> (StatusCode, String) {

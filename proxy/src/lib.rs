@@ -9,7 +9,9 @@ mod http;
 pub mod login;
 mod membership;
 pub mod metrics;
+mod status;
 pub mod tls;
+mod verify;
 
 pub mod node;
 mod session;

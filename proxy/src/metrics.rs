@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use prometheus::core::Collector;
-use prometheus::{IntCounter, IntGauge, PullingGauge, Registry, Result, TextEncoder};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntGauge, PullingGauge, Registry, Result, TextEncoder,
+    exponential_buckets,
+};
 
 /// A node's counters and gauges. Exported names start with `pgchorus_`.
 pub struct Metrics {
     registry: Registry,
     pub commits: IntCounter,
+    pub commit_seconds: Histogram,
     pub conflicts: IntCounter,
     pub rollbacks_for_applier: IntCounter,
     pub replays: IntCounter,
@@ -37,6 +41,16 @@ impl Metrics {
         let gauge = |name, help| register(&registry, IntGauge::new(name, help)?);
         Ok(Arc::new(Self {
             commits: counter("commits", "Writing transactions of this node that committed")?,
+            commit_seconds: register(
+                &registry,
+                Histogram::with_opts(
+                    HistogramOpts::new(
+                        "commit_seconds",
+                        "From a writeset's submission to its commit here",
+                    )
+                    .buckets(exponential_buckets(0.001, 2.0, 14)?),
+                )?,
+            )?,
             conflicts: counter("conflicts", "Transactions of this node that lost certification")?,
             rollbacks_for_applier: counter(
                 "rollbacks_for_applier",
@@ -91,7 +105,7 @@ impl Metrics {
     }
 
     /// Adds a gauge that is computed when it is read.
-    pub fn ratio(
+    pub fn computed(
         &self,
         name: &str,
         help: &str,

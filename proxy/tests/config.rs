@@ -164,7 +164,7 @@ fn each_mistake_is_named_with_its_line() {
         (edited("sequencer = \"n1\"", "protocol = 'seq'"), None, "`sequencer` is missing"),
         (edited("\n\n", "\nprotocol = 'paxos'\n"), Some(7), "must be \"seq\""),
         (edited("\n\n", "\nnode = 'n1'\n"), Some(7), "duplicate key"),
-        (edited("listen", "listne"), Some(5), "unknown key `listne`"),
+        (edited("listen", "listne"), Some(5), "unknown key `listne`; the nearest is `listen`"),
         (edited("\"127.0.0.1:6432\"", "6432"), Some(5), "a host and a port"),
         (edited(":6432", ":70000"), Some(5), "a host and a port"),
         (edited(":6432", ":7433"), Some(6), "has the port of `listen`"),

@@ -33,6 +33,9 @@ GRANT EXECUTE ON FUNCTION chorus.apply TO chorus_applier;
 -- This tells of the caller's own requests.
 GRANT EXECUTE ON FUNCTION chorus.outcome TO PUBLIC;
 
+GRANT EXECUTE ON FUNCTION chorus.status_json TO pg_monitor;
+GRANT SELECT ON chorus.status, chorus.conflicts TO pg_monitor;
+
 -- These have only their caller's rights.
 GRANT EXECUTE ON FUNCTION
     chorus.run_deferred, chorus.fail, chorus.deny, chorus.image, chorus.is_superuser

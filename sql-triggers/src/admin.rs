@@ -114,6 +114,14 @@ impl Admin {
         Ok(())
     }
 
+    /// Leaves JSON for the views `chorus.status` and `chorus.conflicts`.
+    pub async fn post_status(&self, status: &str) -> Result<()> {
+        let sql = "INSERT INTO chorus.status_board (value) VALUES ($1::jsonb)
+                   ON CONFLICT (one) DO UPDATE SET value = excluded.value";
+        self.slow.execute_typed(sql, &[(&status, Type::TEXT)]).await?;
+        Ok(())
+    }
+
     pub async fn names(&self) -> Result<Names> {
         let sql = "SELECT ARRAY(SELECT chorus.harmless_functions()),
                           ARRAY(SELECT chorus.risky_relations()),

@@ -53,6 +53,8 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/hooks.sql"),
     include_str!("../sql/copy/source.sql"),
     include_str!("../sql/copy/load.sql"),
+    include_str!("../sql/verify.sql"),
+    include_str!("../sql/status.sql"),
     include_str!("../sql/rights.sql"),
 ];
 

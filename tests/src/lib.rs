@@ -44,6 +44,7 @@
 //! protocol of every cluster whose test names none.
 
 mod background;
+mod chromium;
 mod cluster;
 mod contents;
 mod db;
@@ -55,6 +56,7 @@ mod wait;
 pub mod wire;
 
 pub use background::Background;
+pub use chromium::Chromium;
 pub use cluster::Cluster;
 pub use contents::Contents;
 pub use db::Db;

@@ -21,7 +21,7 @@ impl CacheMetrics {
         let misses =
             all.counter("cache_misses", "Requests that could be cached but went upstream")?;
         let (hit, missed) = (hits.clone(), misses.clone());
-        all.ratio("cache_hit_ratio", "Hits over hits and misses, since the start", move || {
+        all.computed("cache_hit_ratio", "Hits over hits and misses, since the start", move || {
             hit.get() as f64 / (hit.get() + missed.get()).max(1) as f64
         })?;
         Ok(Self {

@@ -9,7 +9,9 @@ mod promote;
 mod run;
 mod setup;
 mod signals;
+mod status;
 mod template;
+mod verify;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -17,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::{Config, Role};
 use failure::{Failure, OrFail};
@@ -25,9 +27,21 @@ use failure::{Failure, OrFail};
 /// How long exit waits for work on other threads, such as a name lookup or a flush.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
+const EXAMPLES: &str = "\
+Examples:
+  Try a cluster with a far site on this machine
+    pgchorus dev --sites 2,1 --wan-rtt 80ms
+  Put an existing database behind its first node
+    pgchorus init --node n1=db1.example.com --dsn 'host=/run/postgresql user=postgres dbname=app'
+    pgchorus setup -c pgchorus-cluster/n1/pgchorus.toml
+    pgchorus run -c pgchorus-cluster/n1/pgchorus.toml
+  See how the nodes are, and whether they hold the same
+    pgchorus status -c pgchorus.toml
+    pgchorus verify -c pgchorus.toml";
+
 /// Makes stock PostgreSQL servers one database, writable at every site.
 #[derive(Parser)]
-#[command(name = "pgchorus", version)]
+#[command(name = "pgchorus", version, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -58,6 +72,25 @@ enum Command {
         /// The least severe messages to log: error, warn, info, debug or trace
         #[arg(long, value_name = "LEVEL", env = "PGCHORUS_LOG", default_value = "info")]
         log_level: tracing::Level,
+        /// How messages are written
+        #[arg(long, value_name = "FORMAT", env = "PGCHORUS_LOG_FORMAT", default_value = "text")]
+        #[arg(ignore_case = true)]
+        log_format: run::LogFormat,
+    },
+    /// Show every node's role, state, position and lag, and where conflicts are
+    Status {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Compare the schema and rows of all nodes while writes go on; exit with 1 if they differ
+    Verify {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        options: verify::Options,
     },
     /// Make this node a member, with a copy of another node's database
     Join {
@@ -82,6 +115,8 @@ enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Print a shell's script for completing these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -118,7 +153,19 @@ async fn execute(command: Command) -> Result<(), Failure> {
             setup::install(&Config::load(&file.config)?, dry_run).await.map(say)
         }
         Command::Teardown(file) => setup::remove(&Config::load(&file.config)?).await.map(say),
-        Command::Run { file, log_level } => run::run(Role::load(&file.config)?, log_level).await,
+        Command::Run { file, log_level, log_format } => {
+            run::run(Role::load(&file.config)?, log_level, log_format).await
+        }
+        Command::Status { file, json } => status::run(&Config::load(&file.config)?, json).await,
+        Command::Verify { file, options } => {
+            verify::run(&Config::load(&file.config)?, &options).await
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "pgchorus", &mut script);
+            say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Join { file, replace } => join::run(&Config::load(&file.config)?, replace).await,
         Command::Remove { file, name } => {
             members::remove(&Config::load(&file.config)?, &name).await

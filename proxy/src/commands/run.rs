@@ -18,16 +18,26 @@ use crate::{cache, http, node};
 /// Open files beyond those of sessions: peers, the log, spools, logins and HTTP.
 const SPARE_FILES: u64 = 256;
 
-pub async fn run(role: Role, log_level: tracing::Level) -> Result<(), Failure> {
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// One object on each line
+    Json,
+}
+
+pub async fn run(role: Role, log_level: tracing::Level, format: LogFormat) -> Result<(), Failure> {
     let shutdown = signals::any_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
     let raft_level = (log_level == tracing::Level::TRACE).then_some(tracing::Level::DEBUG);
-    tracing_subscriber::fmt()
-        .with_max_level(log_level)
+    let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .with_writer(std::io::stderr)
         // It would report a closed standard error there, by panicking.
-        .log_internal_errors(false)
-        .finish()
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(match format {
+            LogFormat::Text => lines.boxed(),
+            LogFormat::Json => lines.json().flatten_event(true).boxed(),
+        })
         // It logs every retry as an error. What matters is reported where it is called.
         .with(Targets::new().with_default(log_level).with_target("openraft", raft_level))
         .init();
@@ -39,6 +49,11 @@ pub async fn run(role: Role, log_level: tracing::Level) -> Result<(), Failure> {
 
     let metrics = Metrics::new().or_fail("cannot register the metrics")?;
     let (ready, readiness) = watch::channel(false);
+    let serving = readiness.clone();
+    let is_ready = move || f64::from(u8::from(*serving.borrow()));
+    metrics
+        .computed("ready", "1 while the node serves clients", is_ready)
+        .or_fail("cannot register the metrics")?;
     if let Some(address) = http_listen {
         let listener = TcpListener::bind(address).await.map_err(|error| {
             Failure::Usage(format!(

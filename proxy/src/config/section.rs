@@ -36,8 +36,13 @@ impl<'a> Section<'a> {
             "" => "at the top of the file".to_owned(),
             name => format!("under [{name}]"),
         };
-        let (name, known) = (key.get_ref().escape_debug(), known.join(", "));
-        let message = format!("unknown key `{name}`; the keys {place} are {known}");
+        let written = key.get_ref().chars().take(64).collect::<String>().to_lowercase();
+        let nearest = known.iter().min_by_key(|it| strsim::damerau_levenshtein(it, &written));
+        let (name, nearest) = (key.get_ref().escape_debug(), nearest.unwrap_or(&""));
+        let message = format!(
+            "unknown key `{name}`; the nearest is `{nearest}`, and the keys {place} are {}",
+            known.join(", ")
+        );
         Err(Fault { at: Some(key.span().start), message })
     }
 

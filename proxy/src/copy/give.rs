@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use protocols::{Position, Tip};
 use sql_triggers::Connector;
-use sql_triggers::copy::{Source, spoils_copy};
+use sql_triggers::copy::Source;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{Part, dump};
-use crate::cluster::{Channel, ChannelError, Reader};
-use crate::membership::{Answer, Denial};
+use super::{Part, Watch, dump};
+use crate::cluster::{Channel, ChannelError};
+use crate::membership::{Answer, Denial, not_now};
 use crate::node::Node;
 
 /// How long the donor may take to reach the position that was asked for.
@@ -54,8 +54,7 @@ async fn read(
     caught_up.map_err(|_| not_now(format_args!("it has not reached position {at_least}")))?;
 
     let source = Source::open(connector).await.map_err(not_now)?;
-    let reader = cluster.read(source.position);
-    let mut watch = Watch { node, source: &source, firm, reader, seen: source.position };
+    let mut watch = Watch::new(node, &source, firm);
     let describe = async {
         // A crash can leave the log behind the database, and the taker may be the sequencer that
         // would have to fill it.
@@ -86,50 +85,4 @@ async fn read(
         Ok(())
     };
     watch.over(rows, true).await
-}
-
-/// Follows the commits after the snapshot, and the backends that wait for the copy.
-struct Watch<'a> {
-    node: &'a Node,
-    source: &'a Source,
-    firm: bool,
-    reader: Reader,
-    seen: Position,
-}
-
-impl Watch<'_> {
-    /// Ends `work` early if the copy is in the way, and vouches for its outcome otherwise.
-    async fn over<T>(
-        &mut self,
-        work: impl Future<Output = Answer<T>>,
-        is_schema_read: bool,
-    ) -> Answer<T> {
-        let (source, firm) = (self.source, self.firm);
-        let outcome = tokio::select! {
-            outcome = work => outcome,
-            Err(spoilt) = self.check(Position::from_raw(u64::MAX), is_schema_read) => Err(spoilt),
-            waiter = source.is_in_the_way(firm) => {
-                Err(waiter.map_or_else(not_now, |()| Denial::GaveWay))
-            }
-        };
-        // Whatever the database has committed is in the log. It may be why the work failed.
-        self.check(self.node.cluster.received(), is_schema_read).await?;
-        outcome
-    }
-
-    /// Cancel-safe.
-    async fn check(&mut self, up_to: Position, is_schema_read: bool) -> Answer<()> {
-        while self.seen < up_to {
-            let batch = self.reader.next().await.map_err(not_now)?;
-            self.seen = batch.last().map_or(self.seen, |entry| entry.position);
-            if batch.iter().any(|entry| spoils_copy(entry.keys(), is_schema_read)) {
-                return Err(Denial::GaveWay);
-            }
-        }
-        Ok(())
-    }
-}
-
-fn not_now(cause: impl std::fmt::Display) -> Denial {
-    Denial::NotNow(cause.to_string())
 }

@@ -3,6 +3,7 @@
 mod dump;
 mod give;
 mod take;
+mod watch;
 
 use bytes::Bytes;
 use protocols::Tip;
@@ -11,6 +12,7 @@ use sql_triggers::copy::Manifest;
 
 pub use self::give::give;
 pub use self::take::{Taker, adopt_log};
+pub use self::watch::Watch;
 
 /// The answers to a request for a copy, in this order.
 #[derive(Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use crate::cluster::{Channel, ChannelError, Errand};
 use crate::config::{Config, Member};
 
 /// A node that has not reported by then counts as away.
-const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+pub const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
 pub struct Opening {
@@ -59,6 +59,16 @@ pub enum Request {
     Channels,
     /// The caller is a cache node, and no member.
     Cache(Call),
+    /// The node's own part of the status.
+    Vitals,
+    /// That of all nodes, as this one finds it.
+    Status,
+    /// Takes a snapshot at the mark with that number, and answers questions about it.
+    Verify(u64),
+    /// Commits that mark.
+    Mark(u64),
+    /// Replaces the database with a copy of that node's.
+    Repair(String),
 }
 
 pub type Answer<T> = Result<T, Denial>;
@@ -74,8 +84,12 @@ pub enum Denial {
     Never(String),
     #[error("{0}")]
     NotNow(String),
-    #[error("the copy gave way to a schema change")]
+    #[error("it gave way to a schema change")]
     GaveWay,
+}
+
+pub fn not_now(cause: impl std::fmt::Display) -> Denial {
+    Denial::NotNow(cause.to_string())
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

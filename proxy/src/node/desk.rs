@@ -15,11 +15,12 @@ use super::{Node, NodeError, Term};
 use crate::cache::protocol::Call;
 use crate::cluster::{Channel, Errand, Outcome};
 use crate::config::{Config, Member};
-use crate::copy;
 use crate::membership::{
     Answer, Appointment, CallError, Caller, Condition, Denial, Notes, Opening, Report, Request,
-    Roster, succession,
+    Roster, not_now, succession,
 };
+use crate::status::{self, State, Vitals};
+use crate::{copy, verify};
 
 /// Errands in progress. Further ones wait.
 const MAX_ERRANDS: usize = 32;
@@ -40,6 +41,8 @@ pub struct Desk {
     pub appointment: Option<Appointment>,
     pub roster: watch::Sender<Roster>,
     pub condition: watch::Sender<Condition>,
+    pub state: watch::Sender<State>,
+    pub orders: super::replacement::Orders,
     /// Cache nodes are served with the clients.
     pub cache_calls: mpsc::Sender<(Call, Errand)>,
 }
@@ -164,11 +167,30 @@ impl Desk {
             Request::Report(news) => return Ok(channel.send(&self.report(news)).await?),
             Request::Cache(_) => return Ok(()),
             Request::Channels => return self.node.notifier.answer(channel).await,
+            Request::Vitals => {
+                let vitals = Vitals::of(&self.node, &self.config(), *self.state.borrow());
+                return Ok(channel.send(&Answer::Ok(vitals)).await?);
+            }
+            Request::Status => {
+                let status = channel.during(status::survey(self.caller(&self.config()))).await?;
+                return Ok(channel.send(&Answer::Ok(status)).await?);
+            }
+            Request::Mark(mark) => {
+                let committed = channel.during(verify::commit_mark(&self.node, mark)).await?;
+                return Ok(channel.send(&committed).await?);
+            }
             Request::Log { after } => {
                 return succession::send_log(&self.node.cluster, after, channel).await;
             }
             _ if *self.condition.borrow() != Condition::Intact => {
                 Err(Denial::NotNow("its database is not ready".to_owned()))
+            }
+            Request::Verify(mark) => {
+                return verify::answer(&self.node, &self.connector, mark, channel).await;
+            }
+            Request::Repair(source) => {
+                let replaced = channel.during(self.order_replacement(source)).await?;
+                return Ok(channel.send(&replaced).await?);
             }
             Request::Copy { at_least, firm } => {
                 tracing::info!(firm, "giving node {name:?} a copy of the database");
@@ -265,8 +287,4 @@ pub async fn new_appointment(
         sleep(NOTES_INTERVAL).await;
     }
     Ok(())
-}
-
-fn not_now(cause: impl std::fmt::Display) -> Denial {
-    Denial::NotNow(cause.to_string())
 }

@@ -6,11 +6,13 @@ mod caches;
 mod desk;
 mod freshness;
 mod holdings;
+mod hot_spots;
 mod notify;
 mod purities;
 mod queue;
 mod registry;
 mod repair;
+mod replacement;
 mod requests;
 mod runtime;
 mod supervisor;
@@ -29,6 +31,7 @@ use tokio::sync::{Notify, watch};
 
 pub use self::blockers::Rivals;
 pub use self::holdings::Holdings;
+pub use self::hot_spots::HotSpots;
 pub use self::notify::{MAX_CHANNELS, Notifier, Subscription};
 pub(crate) use self::supervisor::listen;
 pub use self::supervisor::run;
@@ -92,6 +95,8 @@ pub struct Node {
     pub gate: Gate,
     pub metrics: Arc<Metrics>,
     pub notifier: Notifier,
+    pub(crate) marks: crate::verify::Marks,
+    pub hot_spots: HotSpots,
     applied: watch::Sender<Position>,
     /// Somebody has begun to wait for `applied`.
     awaited: Notify,

@@ -56,7 +56,12 @@ impl Queue {
                         continue;
                     }
                 }
+                let stop = self.node.marks.stop_at(&entry);
                 run.push(entry);
+                if let Some(stop) = stop {
+                    self.apply(&mut run).await?;
+                    stop.await;
+                }
             }
         }
     }

@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::desk::Desk;
 use super::queue::Queue;
 use super::repair::Start;
+use super::replacement::Order;
 use super::token::Lineage;
 use super::{Node, NodeError, Term, caches};
 use crate::cache::feed::{MAX_FEEDS, TOO_MANY_FEEDS};
@@ -22,6 +23,7 @@ use crate::login::{Gate, Host, Stream};
 use crate::membership::{Answer, Condition, Denial};
 use crate::metrics::Metrics;
 use crate::session;
+use crate::status::State;
 
 /// Pause before another try at the database, or at `accept` when descriptors ran out.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -40,7 +42,7 @@ enum Closed {
     CatchingUp,
     #[error("the pgchorus node is waiting for its PostgreSQL server")]
     NoDatabase,
-    #[error("the pgchorus node is repairing its database after a crash")]
+    #[error("the pgchorus node is repairing its database")]
     Repairing,
     #[error("the pgchorus node is shutting down")]
     Stopping,
@@ -81,6 +83,8 @@ pub(super) async fn serve(
         gate,
         metrics,
         notifier,
+        marks: Default::default(),
+        hot_spots: Default::default(),
         exposed,
         catalog_changed,
         confirmations,
@@ -91,6 +95,8 @@ pub(super) async fn serve(
     let (cache_calls, calls) = mpsc::channel(1);
     let desk = Arc::new(Desk {
         cache_calls,
+        orders: Default::default(),
+        state: watch::Sender::new(State::CatchingUp),
         node: node.clone(),
         connector,
         identity,
@@ -117,15 +123,21 @@ impl Runtime {
     async fn serve_terms(&self, mut recovered: Result<Recovered, Error>) -> NodeError {
         loop {
             let ended = match recovered {
-                Ok(recovered) => {
-                    let error =
-                        self.serve_term(recovered).await.err().unwrap_or(NodeError::DatabaseLost);
-                    self.set_service(Err(Closed::NoDatabase));
-                    if error.is_transient() {
-                        tracing::warn!("refusing clients until PostgreSQL is back: {error}");
+                Ok(recovered) => match self.serve_term(recovered).await {
+                    Ok(Some(order)) => {
+                        self.set_service(Err(Closed::Repairing));
+                        self.desk.replace_database(order).await;
+                        Ok(())
                     }
-                    Err(error)
-                }
+                    ended => {
+                        let error = ended.err().unwrap_or(NodeError::DatabaseLost);
+                        self.set_service(Err(Closed::NoDatabase));
+                        if error.is_transient() {
+                            tracing::warn!("refusing clients until PostgreSQL is back: {error}");
+                        }
+                        Err(error)
+                    }
+                },
                 Err(error @ Error::UnloggedRowsLost(_)) => {
                     tracing::warn!("refusing clients until the database is repaired: {error}");
                     self.set_service(Err(Closed::Repairing));
@@ -144,8 +156,8 @@ impl Runtime {
         }
     }
 
-    /// Returns when the database is lost, or with any other error.
-    async fn serve_term(&self, recovered: Recovered) -> Result<(), NodeError> {
+    /// Returns when the database is lost or is to be replaced, or with any other error.
+    async fn serve_term(&self, recovered: Recovered) -> Result<Option<Order>, NodeError> {
         let Recovered { position, secret, applier, admin, builds, .. } = recovered;
         self.node.resume_from(position);
         self.set_service(Err(Closed::CatchingUp));
@@ -153,7 +165,13 @@ impl Runtime {
         // A task of its own, so that a commit wakes neither this thread nor the chores below.
         let mut queue = JoinSet::new();
         queue.spawn(Queue::new(self.node.clone(), term.clone(), applier).run());
+        let mut order = None;
         let ended = tokio::select! {
+            given = self.desk.orders.next() => {
+                order = given;
+                Ok(())
+            }
+            () = self.node.hot_spots.tally(&self.node, &term) => Ok(()),
             Some(ended) = queue.join_next() => match ended.map_err(JoinError::try_into_panic) {
                 Ok(ended) => ended,
                 Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -168,7 +186,7 @@ impl Runtime {
             () = term.admin.closed() => Ok(()),
         };
         queue.shutdown().await;
-        ended
+        ended.map(|()| order)
     }
 
     /// Returns only with an error.
@@ -189,6 +207,13 @@ impl Runtime {
             return;
         }
         self.ready.send_replace(service.is_ok());
+        self.desk.state.send_replace(match service {
+            Ok(_) => State::Serving,
+            Err(Closed::CatchingUp) => State::CatchingUp,
+            Err(Closed::NoDatabase) => State::NoDatabase,
+            Err(Closed::Repairing) => State::Repairing,
+            Err(Closed::Stopping) => State::Stopping,
+        });
         if let Ok(ended) = self.service.send_replace(service) {
             ended.sessions.close();
         }
@@ -251,6 +276,7 @@ impl Runtime {
     /// stays open meanwhile, for cancel requests. Each session holds a receiver of `open`.
     async fn drain(&self, open: &watch::Sender<()>) {
         self.ready.send_replace(false);
+        self.desk.state.send_replace(State::Stopping);
         let term = self.service.send_replace(Err(Closed::Stopping)).ok();
         let end_sessions = async {
             if let Some(term) = term {

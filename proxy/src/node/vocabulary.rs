@@ -62,6 +62,11 @@ impl Vocabulary {
         self.has_deferrable
     }
 
+    /// Goes by the last catalog, even if that is outdated.
+    pub fn table_of(&self, space: Space) -> Option<&str> {
+        self.catalog.table_of(space)
+    }
+
     /// `None` while it is outdated.
     pub fn catalog(&self) -> Option<&Catalog> {
         (!self.outdated).then_some(&self.catalog)

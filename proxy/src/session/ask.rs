@@ -11,6 +11,7 @@ use futures_util::future::BoxFuture;
 use sql_triggers::ask::{self, Answer, Nonce, Question};
 
 use super::Session;
+use crate::status;
 use crate::wire::view::Report;
 
 /// A question whose statement is still running.
@@ -32,6 +33,7 @@ impl Session {
         match word {
             "outcome" => self.settle_request(rest),
             "lock" => self.take_lock(rest),
+            "status" => status::post(self.node.clone(), self.term.clone()).boxed(),
             "ping" => ready(1).boxed(),
             _ => ready(ask::NOT_UNDERSTOOD).boxed(),
         }

@@ -4,6 +4,7 @@
 //! wrong here after that, the applier commits the writeset in the backend's place.
 
 use std::pin::pin;
+use std::time::Instant;
 
 use protocols::{Key, Position};
 use sql_triggers::calls;
@@ -124,6 +125,7 @@ impl Session {
         let changes_schema = writeset.changes_schema;
         let mut pending = Pending { ending, changes_schema, ticket: None, gave_way: false };
         self.shielded = true;
+        let began = Instant::now();
         let verdict = self.certify_and_commit(writeset, &mut pending).await;
         self.shielded = false;
         if self.server_gone {
@@ -141,6 +143,7 @@ impl Session {
         self.recording.give_up();
         self.losses = 0;
         self.node.metrics.commits.inc();
+        self.node.metrics.commit_seconds.observe(began.elapsed().as_secs_f64());
         if pending.gave_way {
             self.client.send_now(&errors::committed_by_applier().frame());
         }

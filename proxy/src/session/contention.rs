@@ -59,7 +59,8 @@ impl Session {
 
     /// Notes what the transaction lost to, and the keys that it will need again.
     pub(super) fn note_rivals(&mut self, position: Position, keys: Vec<Key>) {
-        self.rivals = Some(Arc::new(Rivals { position, keys }));
+        let rivals = self.rivals.insert(Arc::new(Rivals { position, keys }));
+        self.node.hot_spots.note(rivals.clone());
     }
 
     /// Until the winner is applied here and the keys are ours, another try would lose again.

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use protocols::Space;
 use sql_triggers::{Outline, Relation, RelationId};
 
 use super::lexer::{Class, Lexer};
@@ -16,6 +17,7 @@ use super::{Dialect, Kind};
 pub struct Catalog {
     relations: HashMap<RelationId, Relation>,
     by_name: HashMap<Vec<u8>, Vec<RelationId>>,
+    by_space: HashMap<Space, RelationId>,
     field_functions: HashSet<Vec<u8>>,
     locking_names: HashSet<Vec<u8>>,
     has_nameless_code: bool,
@@ -44,6 +46,7 @@ impl Catalog {
                 .entry(relation.name.clone().into_bytes())
                 .or_default()
                 .push(relation.id);
+            catalog.by_space.extend(relation.space.map(|space| (space, relation.id)));
             catalog.relations.insert(relation.id, relation);
         }
         catalog
@@ -70,6 +73,11 @@ impl Catalog {
         }
         let is_known = !named.values().chain(linked.values()).any(|it| it.hides_reads);
         is_known.then_some(Reach { named, linked })
+    }
+
+    /// The name of the table whose rows are in this space.
+    pub fn table_of(&self, space: Space) -> Option<&str> {
+        Some(&self.relations.get(self.by_space.get(&space)?)?.name)
     }
 
     /// What a query reads, if it is known to run no code of users'.

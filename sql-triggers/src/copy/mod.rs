@@ -5,6 +5,8 @@
 mod load;
 mod source;
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use protocols::{Key, Mode, Position, Since, Space};
 use serde::{Deserialize, Serialize};
@@ -21,6 +23,18 @@ pub struct Manifest {
     pub relations: Vec<Relation>,
     /// JSON for `sql/copy/load.sql`. It holds the roles' password verifiers.
     state: Bytes,
+}
+
+/// What a database holds at one position. Names are in its encoding.
+#[derive(Serialize, Deserialize)]
+pub struct Inventory {
+    pub position: Position,
+    /// Such as `index public.name`, with a digest of its definition.
+    pub objects: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// With the planner's guess at their rows.
+    pub tables: BTreeMap<Vec<u8>, u64>,
+    /// Some index is being built concurrently, and appears at another moment on each node.
+    pub is_building_index: bool,
 }
 
 /// A table or a populated materialized view.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use protocols::Position;
-use tokio_postgres::RowStream;
 use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Row, RowStream};
 
-use super::{Manifest, Relation};
+use super::{Inventory, Manifest, Relation};
 use crate::{Connection, Connector, Error, Result};
 
 /// How long a backend may wait for the copy's locks before that is noticed.
@@ -64,7 +64,7 @@ impl Source {
         let fingerprint = row.try_get::<_, &[u8]>(0)?.try_into();
         let sql = "SELECT chorus.to_bytes(rel::text), is_view, pg_table_size(rel)
                    FROM chorus.copied ORDER BY is_view, rel";
-        let relation = |row: &tokio_postgres::Row| {
+        let relation = |row: &Row| {
             Ok(Relation {
                 name: row.try_get::<_, Vec<u8>>(0)?.into(),
                 is_view: row.try_get(1)?,
@@ -82,8 +82,35 @@ impl Source {
 
     /// One relation at a time, each to its end.
     pub async fn rows(&self, relation: &Relation) -> Result<Rows<'_>> {
-        let sql = "SELECT chorus.open_rows(chorus.to_text($1))";
-        self.db.execute_typed(sql, &[(&&*relation.name, Type::BYTEA)]).await?;
+        self.scan("SELECT chorus.open_rows(chorus.to_text($1))", &relation.name).await
+    }
+
+    /// Like [`Self::rows`], but each is a digest of 16 bytes, followed by its key as record text.
+    pub async fn digests(&self, table: &[u8]) -> Result<Rows<'_>> {
+        self.scan("SELECT chorus.open_digests(chorus.to_text($1))", table).await
+    }
+
+    /// Like [`Self::manifest`], for a comparison with other nodes.
+    pub async fn inventory(&self) -> Result<Inventory> {
+        self.db.batch_execute("SELECT chorus.begin_reading()").await?;
+        let objects = self.db.query_typed("SELECT * FROM chorus.schema_digests()", &[]).await?;
+        let sql = "SELECT chorus.to_bytes(rel::text), greatest(reltuples, 0)::bigint
+                   FROM chorus.replicated r JOIN pg_class c ON c.oid = rel WHERE r.relkind = 'r'";
+        let tables = self.db.query_typed(sql, &[]).await?;
+        let building =
+            self.db.query_typed_one("SELECT EXISTS (TABLE chorus.index_build)", &[]).await?;
+        let object = |row: &Row| Ok((row.try_get(0)?, row.try_get(1)?));
+        let table = |row: &Row| Ok((row.try_get(0)?, row.try_get::<_, i64>(1)?.cast_unsigned()));
+        Ok(Inventory {
+            position: self.position,
+            objects: objects.iter().map(object).collect::<Result<_>>()?,
+            tables: tables.iter().map(table).collect::<Result<_>>()?,
+            is_building_index: building.try_get(0)?,
+        })
+    }
+
+    async fn scan(&self, open: &str, name: &[u8]) -> Result<Rows<'_>> {
+        self.db.execute_typed(open, &[(&name, Type::BYTEA)]).await?;
         Ok(Rows { db: &self.db, fetching: None, is_done: false })
     }
 

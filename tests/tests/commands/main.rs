@@ -5,3 +5,4 @@ mod init;
 mod run;
 mod setup;
 mod site;
+mod status;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use pgchorus_tests::{Db, finish, http_get, pgchorus, wait_for};
+use pgchorus_tests::{Background, Db, finish, http_get, pgchorus, wait_for};
 
 use crate::site::{assert_says, hosts};
 
@@ -86,4 +86,31 @@ async fn peers_with_another_cluster_id_or_other_starting_data_are_refused() {
     Db::connect(&follower.dsn).await.run("INSERT INTO t VALUES (3)").await;
     let db = Db::connect(&sequencer.dsn).await;
     wait_for("the row", async || db.holds("SELECT sum(id) = 4 FROM t").await).await;
+}
+
+#[tokio::test]
+async fn the_log_can_be_json() {
+    let (_folder, [host]) = hosts().await;
+    host.setup().await;
+    let mut run = pgchorus();
+    let node =
+        Background::spawn(run.args(["run", "--log-format=JSON", "--config"]).arg(&host.config));
+    wait_for("the node to serve", async || node.log().contains("serving clients")).await;
+    assert!(node.stop().await.success());
+    for line in node.log().lines() {
+        let event: serde_json::Value = serde_json::from_str(line).unwrap();
+        assert!(
+            ["timestamp", "level", "message"].iter().all(|key| event[key].is_string()),
+            "{line}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn help_has_examples_and_shells_have_completions() {
+    assert_says(&finish(pgchorus().arg("--help")).await.success(), &["Examples:", "verify"]);
+    for shell in ["bash", "zsh", "fish"] {
+        let script = finish(pgchorus().args(["completions", shell])).await.success();
+        assert_says(&script, &["verify", "wan-rtt"]);
+    }
 }

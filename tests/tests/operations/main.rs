@@ -4,6 +4,7 @@ mod joining;
 mod promotion;
 mod repair;
 mod site;
+mod verify;
 
 use std::fs;
 use std::path::PathBuf;

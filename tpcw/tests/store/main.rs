@@ -1,14 +1,13 @@
 //! The store on real clusters: emulated browsers, the checks, and a purchase in Chromium.
 
-mod chromium;
+use std::path::Path;
 
 use pgchorus_tests::{
-    Background, Cluster, Db, Finished, finish, free_port, http_get, plain_server, wait_for,
+    Background, Chromium, Cluster, Db, Finished, finish, free_port, http_get, plain_server,
+    wait_for,
 };
 use serde_json::Value;
 use tokio::process::Command;
-
-use self::chromium::Chromium;
 
 fn tpcw(command: &str, dsn: &str) -> Command {
     let mut program = Command::new(env!("CARGO_BIN_EXE_tpcw"));
@@ -96,7 +95,7 @@ async fn a_person_can_buy_a_book() {
         assert_eq!(http_get(&home, path).await.unwrap().0, status, "{path}");
     }
 
-    let browser = Chromium::open(&home).await;
+    let browser = Chromium::open(&home, Path::new(env!("CARGO_TARGET_TMPDIR")).join("tpcw")).await;
     let hostile = "<i>'); --";
     browser.go("nav a[href='/search']", "Search").await;
     browser.fill("term", hostile).await;

@@ -1,23 +1,26 @@
-//! Drives headless Chromium by WebDriver, and keeps a picture of each page in `target/tmp/tpcw`.
+//! Drives headless Chromium by WebDriver, and keeps a picture of each page.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use base64::Engine;
 use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
-use pgchorus_tests::drivers::installed;
-use pgchorus_tests::{Background, Scratch, free_port, wait_for, within};
 use serde_json::{Value, json};
+
+use crate::drivers::installed;
+use crate::{Background, Scratch, free_port, wait_for, within};
 
 pub struct Chromium {
     _driver: Background,
     _profile: Scratch,
     address: String,
     session: String,
+    pictures: PathBuf,
 }
 
 impl Chromium {
-    pub async fn open(url: &str) -> Self {
+    /// Pictures go to the folder `pictures`.
+    pub async fn open(url: &str, pictures: PathBuf) -> Self {
         let (port, profile) = (free_port().expect("a port"), Scratch::new().expect("a folder"));
         let driver = Background::spawn(installed("bin/chromedriver").arg(format!("--port={port}")));
         let address = format!("127.0.0.1:{port}");
@@ -31,14 +34,14 @@ impl Chromium {
             "--disable-gpu",
             "--disable-dev-shm-usage",
             "--window-size=1100,1000",
-            // Nothing but the store can be reached.
+            // Nothing but loopback can be reached.
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             &format!("--user-data-dir={}", profile.path().display()),
         ];
         let wanted = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"binary": binary, "args": args}}}});
         let mut browser =
-            Self { _driver: driver, _profile: profile, address, session: String::new() };
+            Self { _driver: driver, _profile: profile, address, session: String::new(), pictures };
         let opened = browser.call("POST", "", wanted).await;
         browser.session =
             format!("/{}", opened["sessionId"].as_str().unwrap_or_else(|| panic!("{opened}")));
@@ -55,12 +58,15 @@ impl Chromium {
         let element = element.unwrap_or_else(|| panic!("{selector}: {found}"));
         self.call("POST", &format!("/element/{element}/click"), json!({})).await;
         wait_for(heading, async || self.text("h1").await == heading).await;
+        self.photograph(heading).await;
+    }
 
+    pub async fn photograph(&self, title: &str) {
         let picture = self.call("GET", "/screenshot", json!({})).await;
         let picture = base64::prelude::BASE64_STANDARD.decode(picture.as_str().expect("a picture"));
-        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("tpcw");
-        std::fs::create_dir_all(&folder).expect("a folder for pictures");
-        let name: String = heading.chars().filter(char::is_ascii_alphabetic).take(10).collect();
+        let folder = &self.pictures;
+        std::fs::create_dir_all(folder).expect("a folder for pictures");
+        let name: String = title.chars().filter(char::is_ascii_alphabetic).take(10).collect();
         std::fs::write(folder.join(name + ".png"), picture.expect("base64")).expect("room for it");
     }
 
@@ -76,7 +82,7 @@ impl Chromium {
         text.await.as_str().unwrap_or_default().to_owned()
     }
 
-    async fn run(&self, script: &str, args: Value) -> Value {
+    pub async fn run(&self, script: &str, args: Value) -> Value {
         self.call("POST", "/execute/sync", json!({"script": script, "args": args})).await
     }
 
