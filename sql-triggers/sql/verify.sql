@@ -5,17 +5,21 @@ LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_depend WHERE classid = catalog AND objid = object AND deptype = 'e');
 
 -- Each object of the users' by its name, with a digest of its definition, owner and privileges.
--- Neither varies with OIDs.
+-- Neither varies with OIDs. A node that was copied has parsed each expression's printed form, and
+-- prints it with other parentheses, casts to text and aliases, so those are left out.
 CREATE FUNCTION chorus.schema_digests() RETURNS TABLE (object bytea, digest bytea)
 LANGUAGE sql STABLE AS $$
     WITH schemas AS (SELECT * FROM pg_namespace WHERE chorus.is_user_schema(nspname)),
     relations AS (SELECT c.* FROM pg_class c JOIN schemas n ON n.oid = c.relnamespace),
     facts (object, definition, owner, acl) AS (
-        SELECT 'schema ' || quote_ident(nspname), '', nspowner, nspacl FROM schemas
+        SELECT 'schema ' || quote_ident(nspname), '', nspowner, coalesce(nspacl, acldefault('n', nspowner))
+        FROM schemas
         UNION ALL
         SELECT 'relation ' || oid::regclass,
                (relkind, relpersistence, relrowsecurity, relforcerowsecurity, pg_get_partkeydef(oid),
-                pg_get_expr(relpartbound, oid), CASE WHEN relkind IN ('v', 'm') THEN pg_get_viewdef(oid) END,
+                pg_get_expr(relpartbound, oid),
+                CASE WHEN relkind IN ('v', 'm')
+                    THEN regexp_replace(pg_get_viewdef(oid), ' AS ("[^"]*"|\w+)', '', 'g') END,
                 ARRAY(SELECT inhparent::regclass FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
                 ARRAY(SELECT (attname, format_type(atttypid, atttypmod), attnotnull, attgenerated,
                               attidentity, nullif(attcollation, 0)::regcollation, pg_get_expr(adbin, adrelid),
@@ -62,7 +66,8 @@ LANGUAGE sql STABLE AS $$
             ORDER BY 1)::text, NULL, NULL
         FROM pg_roles r WHERE rolname !~ '^(pg_|chorus)')
     SELECT chorus.to_bytes(object), sha256(chorus.to_bytes(concat(
-        definition, owner::regrole, ARRAY(SELECT item::text COLLATE "C" FROM unnest(acl) item ORDER BY 1))))
+        regexp_replace(definition, '::(text|character varying)(\[\])?|[()]', '', 'g'),
+        owner::regrole, ARRAY(SELECT item::text COLLATE "C" FROM unnest(acl) item ORDER BY 1))))
     FROM facts
 $$;
 

@@ -10,7 +10,13 @@ const TABLES: &str = "
     CREATE TABLE items (shop text, id int, label text, PRIMARY KEY (shop, id));
     INSERT INTO items SELECT 'a', generate_series(1, 5000), 'new';
     CREATE TABLE notes (body text);
-    INSERT INTO notes VALUES ('twice'), ('twice')";
+    INSERT INTO notes VALUES ('twice'), ('twice');
+    -- A copy spells all of these differently.
+    CREATE TABLE kinds (s varchar(5) CHECK (s IN ('a', 'b')), n int CHECK (n BETWEEN 1 AND 5 AND n <> 3));
+    CREATE INDEX ON kinds (n) WHERE s IN ('a', 'b');
+    CREATE VIEW both_kinds AS SELECT 'a' AS k FROM kinds WHERE EXISTS (SELECT 1) UNION SELECT 'b';
+    CREATE SCHEMA other;
+    REVOKE ALL ON SCHEMA other FROM PUBLIC";
 
 /// Changes one server behind its node's back.
 async fn tamper(node: &Node, sql: &str) {
@@ -54,6 +60,8 @@ async fn differences_are_named_and_repaired_while_writes_go_on() {
     assert_eq!(differences, expected);
     assert_says(&command(n2, &["verify", "--repair"]).await.success(), "All are equal");
     assert_eq!([n1, n2, n3].map(copies_taken), [1, 0, 0]);
+    // The harness compares the text of dumps.
+    n2.connect().await.run("DROP TABLE kinds CASCADE").await;
     let mut commits = 0;
     for writer in writers {
         writer.await_progress().await;
