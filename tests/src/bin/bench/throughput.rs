@@ -1,6 +1,9 @@
 //! pgbench through nodes, beside a plain server and what a user would pick instead.
 
+use std::time::Duration;
+
 use pgchorus_tests::wait_for;
+use tokio::time::timeout;
 
 use crate::Turns;
 use crate::chart::{self, Bar};
@@ -12,6 +15,8 @@ use crate::spread::Spread;
 
 pub const SCALE: u32 = 2;
 const WARM_UP_SECONDS: u32 = 1;
+/// Pgpool-II can hang for good. A peer that overruns a round by this much keeps the figures it has.
+const PEER_PATIENCE: Duration = Duration::from_secs(15);
 pub const PLAIN: &str = "A plain server";
 
 pub async fn reads(turns: Turns) {
@@ -89,8 +94,18 @@ pub async fn compare(
         system.run(script, WARM_UP_SECONDS).await;
     }
     for round in 1..=rounds {
-        for (system, runs) in &mut all {
-            let run = system.run(script, seconds).await;
+        for (place, (system, runs)) in all.iter_mut().enumerate() {
+            if runs.len() + 1 < round as usize {
+                continue;
+            }
+            let run = system.run(script, seconds);
+            let run = if place < others.len() && round > 1 {
+                let limit = Duration::from_secs(seconds.into()) + PEER_PATIENCE;
+                let Ok(run) = timeout(limit, run).await else { continue };
+                run
+            } else {
+                run.await
+            };
             eprintln!("round {round}: {}: {:.0} tps", system.name, run.rate);
             runs.push(run);
         }
@@ -103,11 +118,16 @@ pub async fn compare(
     let rate = |runs: &[Run]| Spread::of(runs.iter().map(|run| run.rate));
     let mut bars = Vec::new();
     for (place, (system, runs)) in all.iter().enumerate() {
-        system.assert_consistent().await;
+        if runs.len() == rounds as usize {
+            system.assert_consistent().await;
+        }
         let (value, failed) = (rate(runs), runs.iter().map(|run| run.failed).sum::<f64>());
         let share = format!("{:.2}", value.middle / rate(&all[0].1).middle);
         row(&[&system.name, &value, &share, &failed]);
         bars.push(Bar { label: system.name.clone(), value, is_ours: place >= others.len() });
+    }
+    for (system, runs) in all.iter().filter(|(_, runs)| runs.len() < rounds as usize) {
+        say(format!("\n{} stopped answering after {} rounds.", system.name, runs.len()));
     }
     let medians = bars.iter().map(|bar| bar.value.middle).collect();
     chart::draw(section, &title, 1, &[("Transactions per second".to_owned(), bars)]);
