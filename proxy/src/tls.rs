@@ -44,7 +44,7 @@ const WANT_CERTIFICATES: &str = "give a file of X.509 certificates in PEM form";
 const WANT_KEY: &str = "give the certificate's own private key, unencrypted, in PEM form";
 
 /// Reads a chain of at least one certificate, the holder's own first.
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect::<Result<Vec<_>, _>>)
         .and_then(|chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) })
@@ -69,8 +69,16 @@ fn provider() -> Arc<CryptoProvider> {
 }
 
 /// What a node presents to its clients.
-pub fn for_clients(cert: &Path, key: &Path) -> Result<ServerConfig, TlsError> {
+#[derive(Clone)]
+pub struct Clients {
+    pub acceptor: tokio_rustls::TlsAcceptor,
+    /// The node's own, for channel binding.
+    pub certificate: Option<Arc<CertificateDer<'static>>>,
+}
+
+pub fn for_clients(cert: &Path, key: &Path) -> Result<Clients, TlsError> {
     let (chain, private) = (certificates(cert)?, private_key(key)?);
+    let certificate = chain.first().cloned().map(Arc::new);
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
@@ -79,7 +87,7 @@ pub fn for_clients(cert: &Path, key: &Path) -> Result<ServerConfig, TlsError> {
     // Like PostgreSQL, resume no sessions: some drivers mistake a ticket for a reply.
     config.send_tls13_tickets = 0;
     config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
-    Ok(config)
+    Ok(Clients { acceptor: Arc::new(config).into(), certificate })
 }
 
 /// Checks the database's certificate against `ca` and its host name, like libpq's `verify-full`.
@@ -226,7 +234,7 @@ mod tests {
         let secret = pem.lines().nth(1).unwrap();
         let joined = authority.write("joined.key", &pem.replacen('\n', "", 1));
         for bad in [&cert, &other_key, &joined, &authority.folder.path().join("missing.key")] {
-            let error = for_clients(&cert, bad).unwrap_err().to_string();
+            let error = for_clients(&cert, bad).err().unwrap().to_string();
             assert!(error.contains(bad.to_str().unwrap()) && !error.contains(secret), "{error}");
         }
         assert!(for_database(&key).is_err());

@@ -64,7 +64,7 @@ fn a_short_file_gets_the_defaults() {
     assert_eq!(config.database.name, "shop");
     assert_eq!(config.database.postgres.get_ports(), [5432]);
     assert_eq!(config.database.postgres.get_ssl_mode(), SslMode::Disable);
-    assert_eq!(config.limits, Limits::default());
+    assert_eq!(config.limits.get(), Limits::default());
     assert!(config.http_listen.is_none() && !config.clients.allow_unchallenged);
 }
 
@@ -104,7 +104,7 @@ fn limits_take_units() {
         max_log_size: 2 << 30,
         request_retention: Duration::from_secs(86_400),
     };
-    assert_eq!(load(text).unwrap().limits, expected);
+    assert_eq!(load(text).unwrap().limits.get(), expected);
 }
 
 #[test]
@@ -133,7 +133,7 @@ fn a_password_comes_from_a_file_or_the_environment() {
 #[test]
 fn paths_start_at_the_file() {
     let config = load(extended("tls_ca = 'any.pem'")).unwrap();
-    let ca = config.database.tls.unwrap().ca;
+    let ca = config.database.tls.unwrap().files().ca;
     assert!(ca.is_absolute());
     assert_eq!(config.data_dir, ca.with_file_name("data"));
     assert_eq!(config.database.postgres.get_ssl_mode(), SslMode::Require);
@@ -229,7 +229,7 @@ fn the_manuals_example_loads_and_shows_the_defaults() {
     let example = ["ca.crt", "node.crt", "node.key"]
         .iter()
         .fold(example.replace("db-password", "secret"), |text, name| text.replace(name, "any.pem"));
-    assert_eq!(load(example).unwrap().limits, Limits::default());
+    assert_eq!(load(example).unwrap().limits.get(), Limits::default());
 }
 
 #[test]
@@ -245,8 +245,8 @@ fn a_cache_node_has_upstreams_in_the_place_of_a_database() {
     let Ok(Role::Cache(config)) = load(&format!("cache.max_size = '1GB'\n{UPSTREAM}")) else {
         panic!("it is not read as a cache node's");
     };
-    assert_eq!((config.cache.max_size, config.peer_listen), (1_000_000_000, None));
-    assert_eq!(config.cache.max_silence, Duration::from_secs(3));
+    assert_eq!((config.cache.get().max_size, config.peer_listen), (1_000_000_000, None));
+    assert_eq!(config.cache.get().max_silence, Duration::from_secs(3));
     for (more, phrase) in [
         (String::new(), "[[upstreams]]"),
         (format!("database.dsn = ''\n{UPSTREAM}"), "unknown key `database`"),

@@ -1,6 +1,7 @@
 //! Opens the node's own connections to its database.
 
 use std::ops::Deref;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -28,17 +29,26 @@ const OPTIONS: &str = "-c search_path=pg_catalog,pg_temp -c role=none -c jit=off
 #[derive(Clone)]
 pub struct Connector {
     pub(crate) config: Config,
-    pub(crate) tls: Option<MakeRustlsConnect>,
+    tls: Option<Arc<dyn Fn() -> ClientConfig + Send + Sync>>,
 }
 
 impl Connector {
-    pub fn new(mut config: Config, tls: Option<ClientConfig>) -> Self {
+    pub fn new(mut config: Config) -> Self {
         config.options(format!("{} {OPTIONS}", config.get_options().unwrap_or_default()));
         config.application_name("pgchorus");
         if config.get_connect_timeout().is_none() {
             config.connect_timeout(CONNECT_TIMEOUT);
         }
-        Self { config, tls: tls.map(MakeRustlsConnect::new) }
+        Self { config, tls: None }
+    }
+
+    /// `settings` is asked for each connection.
+    pub fn with_tls(self, settings: impl Fn() -> ClientConfig + Send + Sync + 'static) -> Self {
+        Self { tls: Some(Arc::new(settings)), ..self }
+    }
+
+    pub(crate) fn tls(&self) -> Option<MakeRustlsConnect> {
+        self.tls.as_ref().map(|settings| MakeRustlsConnect::new(settings()))
     }
 
     pub async fn connect(&self) -> Result<Connection> {
@@ -61,8 +71,8 @@ impl Connector {
     }
 
     async fn open(&self) -> Result<Connection, tokio_postgres::Error> {
-        let connection = match &self.tls {
-            Some(tls) => Connection::drive(self.config.connect(tls.clone()).await?),
+        let connection = match self.tls() {
+            Some(tls) => Connection::drive(self.config.connect(tls).await?),
             None => Connection::drive(self.config.connect(NoTls).await?),
         };
         // Older servers would refuse this setting as an option.

@@ -49,9 +49,9 @@ impl Listener {
     /// What others send on its channels goes to `heard`. While that is full, PostgreSQL keeps it.
     pub async fn open(connector: &Connector, heard: mpsc::Sender<Notification>) -> Result<Self> {
         let (config, own_pid) = (&connector.config, Arc::new(OnceLock::new()));
-        let db = match &connector.tls {
+        let db = match connector.tls() {
             Some(tls) => {
-                let (client, socket) = config.connect(tls.clone()).await.map_err(Error::Connect)?;
+                let (client, socket) = config.connect(tls).await.map_err(Error::Connect)?;
                 Connection::drive((client, hear(socket, own_pid.clone(), heard)))
             }
             None => {

@@ -27,7 +27,7 @@
 //! | wait | [`Cluster::settle`] for replication, [`wait_for`] for anything else |
 //! | compare | [`Cluster::assert_converged`]; [`Cluster::assert_matches`] against a [`plain_server`] |
 //! | cause faults | [`Node::kill`], [`Node::pause`], [`Node::crash_postgres`] and their opposites |
-//! | change settings | [`Node::reconfigure`], [`Node::edit_config`] |
+//! | change settings | [`Node::reconfigure`], [`Node::reload`], [`Node::edit_config`] |
 //! | observe | [`Node::metric`], [`Node::log`], [`Node::memory`] |
 //! | run programs | [`psql`], [`pgbench`], [`pg_tool`], [`pgchorus`], and [`Background`] for long ones |
 //! | speak the protocol itself | [`wire`] |

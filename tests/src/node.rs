@@ -219,6 +219,15 @@ impl Node {
         self.restart().await;
     }
 
+    /// [`Node::edit_config`], then SIGHUP. Returns once the node has taken the file.
+    pub async fn reload(&self, changes: &str) {
+        let reloads = || self.log().matches("reloaded limits").count();
+        let before = reloads();
+        self.edit_config(changes);
+        self.signal(Signal::SIGHUP);
+        wait_for(&format!("{} to reload", self.name), async || reloads() > before).await;
+    }
+
     /// A metric's value, by its name without `pgchorus_` and `_total`, such as `commits`.
     pub async fn metric(&self, name: &str) -> u64 {
         let (_, text) = http_get(&self.http, "/metrics").await.expect("the HTTP port answers");

@@ -68,7 +68,7 @@ async fn encrypt_server(node: &Node, own: &Certificate) -> u16 {
     node.backend_port()
 }
 
-/// Ends TLS for a server that was built without it, as the pinned one is.
+/// Ends TLS for a server that was built without it, as the wheel's is.
 async fn tls_front(backend_port: u16, own: &Certificate) -> u16 {
     let cert = CertificateDer::from_pem_file(&own.cert).expect("a certificate");
     let key = PrivateKeyDer::from_pem_file(&own.key).expect("a key");
@@ -173,4 +173,29 @@ async fn the_server_must_prove_its_name() {
             "{ended:?}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_reload_renews_the_certificates_of_both_legs() {
+    let cluster = start().await;
+    let (node, cache) = (cluster.node(0), cluster.cache(0));
+    let [old, new, servers] =
+        ["old", "new", "server"].map(|name| Certificate::create(cluster.scratch(), name));
+    let port = encrypt_server(node, &servers).await;
+    node.reconfigure(&(old.for_clients() + &database_over_tls("localhost", port, &servers))).await;
+    cache.reconfigure(&old.for_clients()).await;
+    let [trusts_old, trusts_new] = [&old, &new].map(|it| {
+        format!("sslmode=verify-full channel_binding=require sslrootcert={}", it.cert.display())
+    });
+    for node in [node, cache] {
+        check(node, &[(&trusts_old, "ok 3.0 tls"), (&trusts_new, "verify failed")]).await;
+        node.reload(&new.for_clients()).await;
+        check(node, &[(&trusts_old, "verify failed"), (&trusts_new, "ok 3.0 tls")]).await;
+    }
+
+    node.reload(&database_over_tls("localhost", port, &old)).await;
+    check(node, &[("", "cannot reach its PostgreSQL")]).await;
+    assert!(node.log().contains("invalid peer certificate"), "{}", node.log());
+    node.reload(&database_over_tls("localhost", port, &servers)).await;
+    check(node, &[("", "ok 3.0 tls")]).await;
 }

@@ -89,7 +89,7 @@ impl Fill {
     }
 
     pub fn extend(&mut self, bytes: &[u8]) {
-        let limit = self.cache.config.cache.max_entry_size;
+        let limit = self.cache.config.cache.get().max_entry_size;
         match &mut self.reply {
             Some(reply) if reply.len() + bytes.len() <= limit => reply.extend_from_slice(bytes),
             _ => self.give_up(),

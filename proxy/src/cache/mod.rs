@@ -28,7 +28,7 @@ use self::flights::Flights;
 use self::metrics::CacheMetrics;
 pub use self::runtime::run;
 use self::store::Store;
-use crate::config::{CacheConfig, Upstream};
+use crate::config::{CacheConfig, Live, Upstream};
 use crate::login::Gate;
 use crate::metrics::Metrics;
 use crate::node::Lineage;
@@ -38,7 +38,7 @@ use crate::tls;
 struct Cache {
     config: CacheConfig,
     gate: Gate,
-    tls: Option<tls::Peers>,
+    tls: Option<Live<tls::Peers>>,
     metrics: Arc<Metrics>,
     counters: CacheMetrics,
     state: Mutex<State>,
@@ -105,11 +105,11 @@ impl Cache {
 
     /// For how long the store may have missed commits.
     fn silence(&self, state: &State, now: Instant) -> Duration {
-        state.heard.map_or(self.config.cache.max_silence, |heard| now.duration_since(heard))
+        state.heard.map_or(self.config.cache.get().max_silence, |heard| now.duration_since(heard))
     }
 
     fn may_answer(&self, state: &State, now: Instant) -> bool {
-        self.silence(state, now) < self.config.cache.max_silence
+        self.silence(state, now) < self.config.cache.get().max_silence
     }
 
     fn ask_for_confirmation(&self, state: &mut State) {

@@ -23,7 +23,6 @@ use crate::login::{Gate, Host, Stream};
 use crate::membership::{Answer, CallError, Denial, Opening, Request};
 use crate::metrics::Metrics;
 use crate::node::{NodeError, listen};
-use crate::tls;
 
 /// The pause after a failed accept, which usually means that file descriptors ran out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(200);
@@ -45,7 +44,7 @@ pub async fn run(
         shutdown.await;
         ready.send_replace(false);
         cache.is_draining.send_replace(true);
-        if timeout(cache.config.limits.drain_timeout, open.closed()).await.is_err() {
+        if timeout(cache.config.limits.get().drain_timeout, open.closed()).await.is_err() {
             tracing::warn!("ending the transactions that outlasted drain_timeout");
         }
     };
@@ -63,9 +62,9 @@ pub async fn run(
 
 impl Cache {
     fn new(config: CacheConfig, metrics: Arc<Metrics>) -> Result<Self, NodeError> {
-        let tls = config.peers.tls.as_ref().map(|it| tls::for_peers(&it.ca, &it.cert, &it.key));
+        let limits = config.cache.get();
         let state = State {
-            store: Store::new(config.cache.max_size, config.cache.max_idle),
+            store: Store::new(limits.max_size, limits.max_idle),
             flights: Flights::new(),
             lineage: None,
             heard: None,
@@ -74,7 +73,7 @@ impl Cache {
         };
         Ok(Self {
             gate: Gate::from_parts(None, &config.clients, &config.limits, metrics.clone())?,
-            tls: tls.transpose()?,
+            tls: config.peers.load()?,
             counters: CacheMetrics::register(&metrics)?,
             state: Mutex::new(state),
             position: Default::default(),

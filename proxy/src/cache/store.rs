@@ -125,6 +125,15 @@ impl Store {
         }
         self.size += entry.size();
         self.entries.put(key, (Arc::new(entry), now));
+        self.shrink();
+    }
+
+    pub fn set_limits(&mut self, max_size: usize, max_idle: Duration) {
+        (self.max_size, self.max_idle) = (max_size, max_idle);
+        self.shrink();
+    }
+
+    fn shrink(&mut self) {
         while self.size > self.max_size && self.evict_if(|_| true) {}
     }
 

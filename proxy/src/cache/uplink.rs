@@ -60,7 +60,9 @@ impl Cache {
     pub(super) async fn keep_house(&self, ready: &watch::Sender<bool>) {
         loop {
             let now = Instant::now();
+            let limits = self.config.cache.get();
             let may_answer = self.change(|state| {
+                state.store.set_limits(limits.max_size, limits.max_idle);
                 state.store.sweep(now);
                 self.may_answer(state, now)
             });
@@ -71,7 +73,7 @@ impl Cache {
     }
 
     fn ping_interval(&self) -> Duration {
-        PING_INTERVAL.min(self.config.cache.max_silence / 4)
+        PING_INTERVAL.min(self.config.cache.get().max_silence / 4)
     }
 
     async fn follow(

@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use super::Shared;
 use super::error::ClusterError;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
-use crate::config::Member;
+use crate::config::{Live, Member};
 use crate::login::{self, Socket};
 use crate::tls;
 
@@ -53,7 +53,7 @@ pub(super) async fn open(
 }
 
 pub(super) async fn connect(
-    peers: Option<&tls::Peers>,
+    peers: Option<&Live<tls::Peers>>,
     name: &str,
     address: &str,
 ) -> Result<Box<dyn Socket>, LinkError> {
@@ -65,5 +65,5 @@ pub(super) async fn connect(
             "no certificate can name the node {name:?}; give nodes names that are valid in DNS"
         ))
     })?;
-    Ok(Box::new(in_time(peers.connector.connect(name, socket)).await?))
+    Ok(Box::new(in_time(peers.get().connector.connect(name, socket)).await?))
 }

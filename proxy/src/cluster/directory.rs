@@ -10,6 +10,9 @@ use protocols::Position;
 
 use super::error::{AtPath, ClusterError};
 
+/// Rises with the format of any file in the directory. Each file has a version too, but one that
+/// cannot be parsed at all would be taken for damaged, and set aside.
+const FORMAT: u32 = 1;
 /// A process that was just killed can hold its lock a little longer.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
@@ -23,6 +26,7 @@ impl Directory {
         let dir = Self(root.to_owned());
         fs::create_dir_all(root).at(root)?;
         let lock = lock(root)?;
+        check_format(root.join("format"))?;
         for path in [dir.log(), dir.spool()] {
             // Both hold rows of every table.
             DirBuilder::new().recursive(true).mode(0o700).create(&path).at(&path)?;
@@ -87,6 +91,18 @@ fn lock(root: &Path) -> Result<File, ClusterError> {
             Err(_) if Instant::now() >= deadline => return Err(ClusterError::Locked(root.into())),
             Err(_) => std::thread::sleep(LOCK_RETRY),
         }
+    }
+}
+
+fn check_format(path: PathBuf) -> Result<(), ClusterError> {
+    let text = match fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        text => text.at(&path)?,
+    };
+    match String::from_utf8_lossy(&text).trim().parse() {
+        Ok(FORMAT) => Ok(()),
+        Ok(found) => Err(ClusterError::LogFormat { path, found }),
+        Err(_) => create_whole(&path, format!("{FORMAT}\n").as_bytes()).map(drop),
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::time::{sleep_until, timeout};
 
 use super::dial;
 use super::link::{self, Inbound, LinkError, Outbound};
-use crate::config::{Config, Member};
+use crate::config::{Config, Live, Member};
 use crate::login::Stream;
 use crate::metrics::Metrics;
 use crate::tls::{self, PeerCertificate};
@@ -102,8 +102,7 @@ impl Channel {
         to: &Member,
         opening: &impl Serialize,
     ) -> Result<Self, ChannelError> {
-        let peers = config.peers.tls.as_ref().map(|it| tls::for_peers(&it.ca, &it.cert, &it.key));
-        let peers = peers.transpose().map_err(ChannelError::new)?;
+        let peers = config.peers.load().map_err(ChannelError::new)?;
         // What this end sends is not replication, so it is counted apart.
         let metrics = Metrics::new().map_err(ChannelError::new)?;
         Self::dial(peers.as_ref(), &to.name, &to.address, metrics, opening).await
@@ -111,7 +110,7 @@ impl Channel {
 
     /// Like [`Self::open`], for a caller that is no member.
     pub async fn dial(
-        peers: Option<&tls::Peers>,
+        peers: Option<&Live<tls::Peers>>,
         name: &str,
         address: &str,
         metrics: Arc<Metrics>,

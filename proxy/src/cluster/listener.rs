@@ -18,6 +18,7 @@ use super::feed::refusal_or_fatal;
 use super::hybrid::Hybrid;
 use super::link::{self, Inbound, LinkError, Outbound, in_time};
 use super::sequencer::Sequencer;
+use crate::config::Live;
 use crate::login::{self, Socket};
 use crate::metrics::Metrics;
 use crate::tls;
@@ -126,7 +127,7 @@ impl Errand {
     /// Takes a call on a peer port that serves nothing but errands.
     pub async fn accept(
         socket: TcpStream,
-        tls: Option<&tls::Peers>,
+        tls: Option<&Live<tls::Peers>>,
         metrics: &Arc<Metrics>,
     ) -> Result<Self, ChannelError> {
         let from = socket.peer_addr().map_err(LinkError::Io)?;
@@ -148,14 +149,14 @@ struct Caller {
 impl Caller {
     async fn accept(
         socket: TcpStream,
-        tls: Option<&tls::Peers>,
+        tls: Option<&Live<tls::Peers>>,
         metrics: &Arc<Metrics>,
     ) -> Result<Self, LinkError> {
         login::tune(&socket)?;
         let (socket, certified_as): (Box<dyn Socket>, _) = match tls {
             None => (Box::new(socket), None),
             Some(peers) => {
-                let socket = in_time(peers.acceptor.accept(socket)).await?;
+                let socket = in_time(peers.get().acceptor.accept(socket)).await?;
                 let certificate = tls::PeerCertificate::of(socket.get_ref().1);
                 (Box::new(socket), Some(certificate))
             }

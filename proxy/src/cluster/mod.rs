@@ -52,7 +52,7 @@ use self::replies::Replies;
 use self::role::Role;
 pub use self::upkeep::SchemaHold;
 use self::upkeep::Upkeep;
-use crate::config::{Config, Member};
+use crate::config::{Config, Live, Member};
 use crate::metrics::Metrics;
 
 /// What became of a submitted writeset.
@@ -93,7 +93,7 @@ struct Shared {
     /// The number of the promotion that this run follows, or 0.
     epoch: u64,
     metrics: Arc<Metrics>,
-    tls: Option<crate::tls::Peers>,
+    tls: Option<Live<crate::tls::Peers>>,
     dir: Directory,
     spool_dir: Arc<Path>,
     log: Arc<Log>,
@@ -104,7 +104,7 @@ struct Shared {
 
 impl Shared {
     fn body(&self) -> BodyBuilder {
-        BodyBuilder::new(self.spool_dir.clone(), self.config.limits.max_writeset_size)
+        BodyBuilder::new(self.spool_dir.clone(), self.config.limits.get().max_writeset_size)
     }
 
     /// For what is certified, and so must be taken whatever this node's own limit is.
@@ -193,7 +193,7 @@ impl Cluster {
             return invalidation.valid(None).await;
         }
         let ticket = Ticket(self.next_serial());
-        let patience = self.shared().config.limits.commit_timeout;
+        let patience = self.shared().config.limits.get().commit_timeout;
         self.0.role.ask(ticket, Request::Head(ticket), patience).await
     }
 
@@ -218,7 +218,7 @@ impl Cluster {
         // Made first, so that a request that times out or is cancelled is withdrawn too.
         let (role, invalidation) = (self.0.role.clone(), self.invalidation().cloned());
         let mut held = Reservation { role, invalidation, ticket, position: Position::START };
-        let patience = self.shared().config.limits.reserve_timeout;
+        let patience = self.shared().config.limits.get().reserve_timeout;
         let request = Request::Reserve { ticket, id, keys: keys.clone() };
         held.position = self.0.role.ask(ticket, request, patience).await?;
         if let Some(invalidation) = &held.invalidation {

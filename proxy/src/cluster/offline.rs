@@ -10,13 +10,13 @@ use super::directory::{self, Directory};
 use super::error::{AtPath, ClusterError};
 use super::log::{Found, Lineage, Store};
 use super::{Body, BodyBuilder, Entry};
-use crate::config::Config;
+use crate::config::{Config, Limits, Live};
 
 /// Holds the data directory's lock. Every call blocks.
 pub struct Offline {
     dir: Directory,
     cluster: String,
-    max_size: u64,
+    limits: Live<Limits>,
     store: Option<Store>,
     _lock: File,
 }
@@ -31,8 +31,8 @@ pub struct Extent {
 impl Offline {
     pub fn lock(config: &Config) -> Result<Self, ClusterError> {
         let (dir, _lock) = Directory::lock(&config.data_dir)?;
-        let (cluster, max_size) = (config.cluster.clone(), config.limits.max_log_size);
-        Ok(Self { dir, cluster, max_size, store: None, _lock })
+        let (cluster, limits) = (config.cluster.clone(), config.limits.clone());
+        Ok(Self { dir, cluster, limits, store: None, _lock })
     }
 
     /// Whether a log was ever started in this directory.
@@ -44,7 +44,7 @@ impl Offline {
     pub fn open(&mut self, fingerprint: [u8; 16]) -> Result<Option<Extent>, ClusterError> {
         let Some(found) = self.scan(fingerprint, |_| {})? else { return Ok(None) };
         let extent = Extent { base: found.base(), tip: found.tip() };
-        self.store = Some(Store::resume(found, self.max_size)?);
+        self.store = Some(Store::resume(found, self.limits.clone())?);
         Ok(Some(extent))
     }
 
@@ -72,7 +72,7 @@ impl Offline {
     /// Starts an empty log after `base`, in the place of a sound or a discarded one.
     pub fn start(&mut self, fingerprint: [u8; 16], base: Tip) -> Result<(), ClusterError> {
         let found = Found::scan(self.dir.log(), self.lineage(fingerprint), |_, _| {})?;
-        self.store = Some(Store::replace(found, base, self.max_size)?);
+        self.store = Some(Store::replace(found, base, self.limits.clone())?);
         Ok(())
     }
 

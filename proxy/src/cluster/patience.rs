@@ -27,7 +27,7 @@ impl Shared {
     }
 
     async fn patience_ends(&self, last_contact: impl Fn() -> Option<Instant>) {
-        let (limits, began) = (&self.config.limits, Instant::now());
+        let (limits, began) = (self.config.limits.get(), Instant::now());
         let latest = began + limits.apply_timeout.max(limits.commit_timeout);
         let mut next_check = began + limits.commit_timeout;
         loop {

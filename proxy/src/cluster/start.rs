@@ -19,7 +19,6 @@ use super::sequencer::Sequencer;
 use super::{Role, Shared, Upkeep, listener};
 use crate::config::{Config, Member, Protocol};
 use crate::metrics::Metrics;
-use crate::tls;
 
 /// Returns the role, and a task that ends once the node has halted and let go of everything.
 pub(super) async fn start(
@@ -31,8 +30,7 @@ pub(super) async fn start(
 ) -> Result<(Role, Option<Arc<Hybrid>>, impl Future<Output = ()> + Send + use<>), ClusterError> {
     let upstream = sequencer_of(config)?;
     let tls =
-        config.peers.tls.as_ref().map(|files| tls::for_peers(&files.ca, &files.cert, &files.key));
-    let tls = tls.transpose().map_err(|error| ClusterError::Configuration(error.to_string()))?;
+        config.peers.load().map_err(|error| ClusterError::Configuration(error.to_string()))?;
     let owned = config.clone();
     let recovery = tokio::task::spawn_blocking(move || recover(&owned, fingerprint, database));
     let Recovered { dir, lock, store, history } =
@@ -136,12 +134,12 @@ fn recover(
     }
     // A follower's log is only a copy. One that is of no use to the database starts again from it;
     // one that a crash left behind the database goes on, since its digest can reveal a fork.
-    let max_size = config.limits.max_log_size;
+    let limits = config.limits.clone();
     let store = if database < base.position || (end == Position::START && database > end) {
         history = None;
-        Store::replace(found, Tip::at(database), max_size)?
+        Store::replace(found, Tip::at(database), limits)?
     } else {
-        Store::resume(found, max_size)?
+        Store::resume(found, limits)?
     };
     let history = certifies.then(|| history.unwrap_or_else(|| fresh(store.tip())));
     Ok(Recovered { dir, lock, store, history })

@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::config::{Config, Role};
+use crate::config::Config;
 use failure::{Failure, OrFail};
 
 /// How long exit waits for work on other threads, such as a name lookup or a flush.
@@ -65,7 +65,7 @@ enum Command {
     },
     /// Remove all that setup installed
     Teardown(ConfigFile),
-    /// Run one node in the foreground
+    /// Run one node in the foreground; SIGHUP reloads its limits and certificates
     Run {
         #[command(flatten)]
         file: ConfigFile,
@@ -154,7 +154,7 @@ async fn execute(command: Command) -> Result<(), Failure> {
         }
         Command::Teardown(file) => setup::remove(&Config::load(&file.config)?).await.map(say),
         Command::Run { file, log_level, log_format } => {
-            run::run(Role::load(&file.config)?, log_level, log_format).await
+            run::run(file.config, log_level, log_format).await
         }
         Command::Status { file, json } => status::run(&Config::load(&file.config)?, json).await,
         Command::Verify { file, options } => {

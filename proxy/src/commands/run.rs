@@ -1,10 +1,11 @@
-//! `pgchorus run`: one node, with its log output and its HTTP port.
+//! `pgchorus run`: one node, with its log output, its HTTP port and its reloads.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
-use tokio::signal::unix::SignalKind;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -25,8 +26,14 @@ pub enum LogFormat {
     Json,
 }
 
-pub async fn run(role: Role, log_level: tracing::Level, format: LogFormat) -> Result<(), Failure> {
+pub async fn run(
+    file: PathBuf,
+    log_level: tracing::Level,
+    format: LogFormat,
+) -> Result<(), Failure> {
     let shutdown = signals::any_of(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+    let hangups = signal(SignalKind::hangup()).or_fail("cannot catch signals")?;
+    let role = Role::load(&file)?;
     let raft_level = (log_level == tracing::Level::TRACE).then_some(tracing::Level::DEBUG);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
@@ -41,11 +48,12 @@ pub async fn run(role: Role, log_level: tracing::Level, format: LogFormat) -> Re
         // It logs every retry as an error. What matters is reported where it is called.
         .with(Targets::new().with_default(log_level).with_target("openraft", raft_level))
         .init();
-    let (limits, http_listen) = match &role {
-        Role::Full(config) => (&config.limits, config.http_listen),
-        Role::Cache(config) => (&config.limits, config.http_listen),
+    let http_listen = match &role {
+        Role::Full(config) => config.http_listen,
+        Role::Cache(config) => config.http_listen,
     };
-    raise_file_limit(limits.max_connections);
+    raise_file_limit(role.limits().max_connections);
+    tokio::spawn(reload_on(hangups, role.clone(), file));
 
     let metrics = Metrics::new().or_fail("cannot register the metrics")?;
     let (ready, readiness) = watch::channel(false);
@@ -67,6 +75,23 @@ pub async fn run(role: Role, log_level: tracing::Level, format: LogFormat) -> Re
         Role::Full(config) => Ok(node::run(*config, metrics, ready, shutdown).await?),
         Role::Cache(config) => Ok(cache::run(*config, metrics, ready, shutdown).await?),
     }
+}
+
+async fn reload_on(mut hangups: Signal, role: Role, file: PathBuf) {
+    while hangups.recv().await.is_some() {
+        match tokio::task::block_in_place(|| reload(&role, &file)) {
+            Ok(()) => tracing::info!("reloaded limits and certificates"),
+            Err(error) => tracing::error!("reloaded nothing: {error}"),
+        }
+    }
+}
+
+fn reload(role: &Role, file: &Path) -> Result<(), Box<dyn std::error::Error>> {
+    for key in role.reload(&Role::load(file)?)? {
+        tracing::warn!("the change to `{key}` needs a restart");
+    }
+    raise_file_limit(role.limits().max_connections);
+    Ok(())
 }
 
 /// A session takes two sockets, so the customary 1,024 files would end near 500 clients.

@@ -9,7 +9,7 @@ use super::file::{
 };
 use super::section::Section;
 use super::values::{parse_label, parse_listen, parse_size, parse_timeout};
-use super::{Clients, Limits, Peers, parse_name};
+use super::{Clients, Limits, Live, Peers, parse_name};
 
 #[rustfmt::skip]
 const TOP_KEYS: &[&str] = &[
@@ -32,10 +32,10 @@ pub struct CacheConfig {
     pub http_listen: Option<SocketAddr>,
     /// In the order in which they are tried.
     pub upstreams: Vec<Upstream>,
-    pub cache: CacheLimits,
+    pub cache: Live<CacheLimits>,
     pub clients: Clients,
     pub peers: Peers,
-    pub limits: Limits,
+    pub limits: Live<Limits>,
 }
 
 /// A full node, or another cache node.
@@ -47,7 +47,7 @@ pub struct Upstream {
 }
 
 /// Sizes are in bytes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheLimits {
     pub max_size: usize,
     pub max_entry_size: usize,
@@ -79,9 +79,9 @@ pub(super) fn read(top: Section<'_>) -> Result<CacheConfig> {
         peer_listen: top.text("peer_listen", parse_listen)?,
         http_listen: top.text("http_listen", parse_listen)?,
         upstreams: top.sections("upstreams")?.into_iter().map(upstream).collect::<Result<_>>()?,
-        cache: read_cache(top.section("cache")?)?,
+        cache: Live::new(read_cache(top.section("cache")?)?),
         clients: read_clients(top.section("clients")?)?,
-        limits: read_limits(top.section("limits")?.only(LIMITS)?)?,
+        limits: Live::new(read_limits(top.section("limits")?.only(LIMITS)?)?),
         name,
         peers,
     };

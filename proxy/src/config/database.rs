@@ -9,8 +9,8 @@ use tokio_postgres::config::{Host, SslMode};
 use super::error::Result;
 use super::section::Section;
 use super::values::is_host_name;
-use super::{Config, Database, DatabaseTls, read_text};
-use crate::tls::{self, TlsError};
+use super::{Certificates, Config, Database, DatabaseTls, read_text};
+use crate::tls::TlsError;
 
 const EXAMPLE: &str = "host=127.0.0.1 port=5432 user=postgres dbname=app";
 const DEFAULT_PORT: u16 = 5432;
@@ -27,8 +27,12 @@ const MOVED_OPTIONS: [(&str, &str); 4] = [
 impl Config {
     /// Opens the node's own connections to its database.
     pub fn connector(&self) -> std::result::Result<Connector, TlsError> {
-        let tls = self.database.tls.as_ref().map(|tls| tls::for_database(&tls.ca)).transpose()?;
-        Ok(Connector::new(self.database.postgres.clone(), tls))
+        let tls = self.database.tls.as_ref().map(Certificates::load).transpose()?;
+        let connector = Connector::new(self.database.postgres.clone());
+        Ok(match tls {
+            Some(tls) => connector.with_tls(move || (*tls.get()).clone()),
+            None => connector,
+        })
     }
 }
 
@@ -37,7 +41,7 @@ pub(super) fn read(section: Section<'_>) -> Result<Database> {
     let mut postgres = section.required("dsn", EXAMPLE, parse_dsn)?;
     read_password(&section, &mut postgres)?;
 
-    let tls = section.file("tls_ca")?.map(|ca| DatabaseTls { ca });
+    let tls = section.file("tls_ca")?.map(|ca| Certificates::new(DatabaseTls { ca }));
     let over_tcp = matches!(postgres.get_hosts(), [Host::Tcp(_)]);
     let mode = match (&tls, postgres.get_ssl_mode()) {
         (None, SslMode::Require) => {

@@ -11,8 +11,9 @@ use super::section::Section;
 use super::text::line_of;
 use super::values::{parse_label, parse_listen, parse_size, parse_timeout};
 use super::{
-    Clients, Config, ConfigError, FORMAT, Identity, Limits, MAX_NODES, Member, PeerTls, Peers,
-    Protocol, Role, cache, database, is_loopback, parse_name, read_text, split_address,
+    Certificates, Clients, Config, ConfigError, FORMAT, Identity, Limits, Live, MAX_NODES, Member,
+    PeerTls, Peers, Protocol, Role, cache, database, is_loopback, parse_name, read_text,
+    split_address,
 };
 
 const TOP_KEYS: &[&str] = &[
@@ -118,7 +119,7 @@ fn read_full(top: Section<'_>, folder: &Path) -> Result<Config> {
         database,
         clients,
         peers,
-        limits,
+        limits: Live::new(limits),
     };
     let Config { peers, listen, peer_listen, http_listen, .. } = &config;
     check_listeners(&top, peers, *listen, Some(*peer_listen), *http_listen)?;
@@ -209,8 +210,9 @@ pub(super) fn check_listeners(
 
 pub(super) fn read_clients(section: Section<'_>) -> Result<Clients> {
     let section = section.only(&["tls_cert", "tls_key", "require_tls", "allow_unchallenged"])?;
+    let files = section.files(["tls_cert", "tls_key"])?;
     let clients = Clients {
-        tls: section.files(["tls_cert", "tls_key"])?.map(|[cert, key]| Identity { cert, key }),
+        tls: files.map(|[cert, key]| Certificates::new(Identity { cert, key })),
         require_tls: section.flag("require_tls")?,
         allow_unchallenged: section.flag("allow_unchallenged")?,
     };
@@ -224,7 +226,7 @@ pub(super) fn read_peers(section: Section<'_>) -> Result<Peers> {
     let section = section.only(&["tls_ca", "tls_cert", "tls_key", "allow_plaintext"])?;
     let files = section.files(["tls_ca", "tls_cert", "tls_key"])?;
     Ok(Peers {
-        tls: files.map(|[ca, cert, key]| PeerTls { ca, cert, key }),
+        tls: files.map(|[ca, cert, key]| Certificates::new(PeerTls { ca, cert, key })),
         allow_plaintext: section.flag("allow_plaintext")?,
     })
 }

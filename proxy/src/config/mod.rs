@@ -1,10 +1,13 @@
 //! A node's configuration, loaded from one TOML file and validated.
 
 mod cache;
+mod certificates;
 mod database;
 mod error;
 mod file;
 mod freshness;
+mod live;
+mod reload;
 mod section;
 mod text;
 mod values;
@@ -15,10 +18,14 @@ use std::time::Duration;
 
 use protocols::NodeId;
 
+use crate::tls::{self, TlsError};
+
 pub use cache::{CacheConfig, CacheLimits, Upstream};
+pub use certificates::{Certificates, DatabaseTls, Identity, PeerTls};
 pub use database::parse_dsn;
 pub use error::ConfigError;
 pub use freshness::Freshness;
+pub use live::Live;
 pub use text::read_text;
 pub use values::{is_loopback, parse_duration, parse_name, split_address};
 
@@ -32,6 +39,15 @@ pub const MAX_NODES: u16 = 16;
 pub enum Role {
     Full(Box<Config>),
     Cache(Box<CacheConfig>),
+}
+
+impl Role {
+    pub fn limits(&self) -> Limits {
+        match self {
+            Self::Full(config) => config.limits.get(),
+            Self::Cache(config) => config.limits.get(),
+        }
+    }
 }
 
 /// Everything a node with a database needs to know. Paths are absolute.
@@ -56,7 +72,7 @@ pub struct Config {
     pub database: Database,
     pub clients: Clients,
     pub peers: Peers,
-    pub limits: Limits,
+    pub limits: Live<Limits>,
 }
 
 /// One node of the cluster.
@@ -110,49 +126,34 @@ pub struct Database {
     /// A superuser's login, with exactly one host (TCP or Unix socket) and one port.
     pub postgres: tokio_postgres::Config,
     pub name: String,
-    pub tls: Option<DatabaseTls>,
-}
-
-/// TLS to the server, whose certificate must be signed by `ca` and name its host.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DatabaseTls {
-    pub ca: PathBuf,
+    pub tls: Option<Certificates<DatabaseTls>>,
 }
 
 /// Who may connect as a client, and how.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Clients {
-    pub tls: Option<Identity>,
+    pub tls: Option<Certificates<Identity>>,
     pub require_tls: bool,
     /// Admits remote clients whom PostgreSQL did not ask for a password.
     pub allow_unchallenged: bool,
 }
 
-/// A certificate chain and its private key, as PEM files.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub cert: PathBuf,
-    pub key: PathBuf,
-}
-
 /// How links between nodes are protected.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Peers {
-    pub tls: Option<PeerTls>,
+    pub tls: Option<Certificates<PeerTls>>,
     /// Permits links without TLS beyond loopback.
     pub allow_plaintext: bool,
 }
 
-/// Mutual TLS between nodes, as PEM files. A node's certificate has its name as a DNS name.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PeerTls {
-    pub ca: PathBuf,
-    pub cert: PathBuf,
-    pub key: PathBuf,
+impl Peers {
+    pub fn load(&self) -> Result<Option<Live<tls::Peers>>, TlsError> {
+        self.tls.as_ref().map(Certificates::load).transpose()
+    }
 }
 
 /// The bounds on what clients may use, and on how long a node waits. Sizes are in bytes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub max_connections: usize,
     /// From accepting a connection to the end of its authentication.

@@ -130,7 +130,7 @@ fn log_in(command: &mut Command, config: &Config) {
         .env("PGAPPNAME", "pgchorus")
         .env("PGOPTIONS", "-c role=none -c standard_conforming_strings=on");
     match &config.database.tls {
-        Some(tls) => command.env("PGSSLMODE", "verify-full").env("PGSSLROOTCERT", &tls.ca),
+        Some(tls) => command.env("PGSSLMODE", "verify-full").env("PGSSLROOTCERT", tls.files().ca),
         None => command.env("PGSSLMODE", "disable"),
     };
 }

@@ -4,6 +4,7 @@ mod auth;
 mod cancels;
 mod client;
 mod failure;
+mod places;
 mod scram;
 mod server;
 mod startup;
@@ -16,17 +17,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio_rustls::TlsAcceptor;
-
 use self::auth::Exchange;
 pub use self::cancels::CancelWatch;
 use self::client::{Client, Request};
 use self::failure::Failure;
+use self::places::{Place, Places};
 use self::server::{Address, Server};
 use self::startup::Startup;
 pub use self::stream::{Socket, Stream, tune};
-use crate::config::{Clients, Config, Database, Limits};
+use crate::config::{Certificates, Clients, Config, Database, Limits, Live};
 use crate::metrics::Metrics;
 use crate::tls::{self, TlsError};
 use crate::wire::messages::ServerError;
@@ -68,7 +67,7 @@ pub struct Admitted {
 
 /// One of the node's `max_connections`, until dropped.
 pub struct Permit {
-    _place: OwnedSemaphorePermit,
+    _place: Place,
     metrics: Arc<Metrics>,
 }
 
@@ -83,15 +82,13 @@ pub struct Gate {
     cancels: cancels::Cancels,
     /// The server, and the name of its database. A cache node has none.
     database: Option<(Address, String)>,
-    acceptor: Option<TlsAcceptor>,
-    binding: Option<Vec<u8>>,
+    tls: Option<Live<tls::Clients>>,
     require_tls: bool,
     allow_unchallenged: bool,
-    login_timeout: Duration,
-    max_connections: usize,
+    limits: Live<Limits>,
     /// Taken only after authentication, so that strangers cannot hold these places.
-    connections: Arc<Semaphore>,
-    logins: Semaphore,
+    connections: Places,
+    logins: Places,
     metrics: Arc<Metrics>,
 }
 
@@ -103,29 +100,19 @@ impl Gate {
     pub fn from_parts(
         database: Option<&Database>,
         clients: &Clients,
-        limits: &Limits,
+        limits: &Live<Limits>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, GateError> {
-        let (acceptor, binding) = match &clients.tls {
-            Some(own) => (
-                Some(Arc::new(tls::for_clients(&own.cert, &own.key)?).into()),
-                tls::certificates(&own.cert)?.first().and_then(|own| scram::binding(own)),
-            ),
-            None => (None, None),
-        };
         let database = database.map(|it| Address::new(it).map(|at| (at, it.name.clone())));
-        let (database, max_connections) = (database.transpose()?, limits.max_connections);
         Ok(Self {
             cancels: Default::default(),
-            database,
-            acceptor,
-            binding,
+            tls: clients.tls.as_ref().map(Certificates::load).transpose()?,
+            database: database.transpose()?,
             require_tls: clients.require_tls,
             allow_unchallenged: clients.allow_unchallenged,
-            login_timeout: limits.login_timeout,
-            max_connections,
-            connections: Arc::new(Semaphore::new(max_connections)),
-            logins: Semaphore::new(max_connections + SPARE_LOGINS),
+            limits: limits.clone(),
+            connections: Places::default(),
+            logins: Places::default(),
             metrics,
         })
     }
@@ -153,13 +140,14 @@ impl Gate {
     }
 
     async fn admit_from(&self, peer: IpAddr, socket: Stream, host: &impl Host) -> Option<Admitted> {
-        let Ok(_login) = self.logins.try_acquire() else {
+        let Limits { max_connections, login_timeout, .. } = self.limits.get();
+        let Some(_login) = self.logins.take(max_connections + SPARE_LOGINS) else {
             self.turn_away(peer, socket);
             return None;
         };
         let mut client = Client::new(socket);
-        let served = tokio::time::timeout(self.login_timeout, self.serve(peer, &mut client, host));
-        match served.await.unwrap_or_else(|_| Err(self.too_slow())) {
+        let served = tokio::time::timeout(login_timeout, self.serve(peer, &mut client, host));
+        match served.await.unwrap_or_else(|_| Err(too_slow(login_timeout))) {
             Ok(Some((server, permit))) => {
                 return Some(Admitted { client: client.into_stream()?, server, permit });
             }
@@ -184,8 +172,14 @@ impl Gate {
         client: &mut Client,
         host: &impl Host,
     ) -> Result<Option<(Stream, Permit)>, Failure> {
-        match client.greet(self.acceptor.as_ref()).await? {
-            Request::Login(startup) => self.log_in(peer, client, &startup, host).await.map(Some),
+        // Asked once, so that a reload cannot part the binding from the certificate that was shown.
+        let tls = self.tls.as_ref().map(Live::get);
+        match client.greet(tls.as_ref().map(|tls| &tls.acceptor)).await? {
+            Request::Login(startup) => {
+                let shown = tls.and_then(|tls| tls.certificate).filter(|_| client.is_tls());
+                let binding = shown.and_then(|shown| scram::binding(&shown));
+                self.log_in(peer, client, &startup, binding.as_deref(), host).await.map(Some)
+            }
             // Taken in plaintext even with require_tls, since libpq before 17 sends it no other way.
             Request::Cancel { key } => {
                 self.cancels.announce(&key);
@@ -209,12 +203,13 @@ impl Gate {
         peer: IpAddr,
         client: &mut Client,
         startup: &Startup,
+        binding: Option<&[u8]>,
         host: &impl Host,
     ) -> Result<(Stream, Permit), Failure> {
         self.screen(client, startup, host)?;
         let mut server = Server(self.connect(host, None).await.map_err(Failure::server)?);
         server.send(&startup.packet).await?;
-        let (user, binding) = (startup.user.as_slice(), self.binding.as_deref());
+        let user = startup.user.as_slice();
         let consent = Exchange { client, server: &mut server, host, user, binding }.run().await?;
         if !(consent.challenged || peer.to_canonical().is_loopback() || self.allow_unchallenged) {
             return Err(Failure::hinted(
@@ -224,7 +219,7 @@ impl Gate {
                  or set allow_unchallenged.",
             ));
         }
-        let place = self.connections.clone().try_acquire_owned().map_err(|_| self.full())?;
+        let place = self.connections.take(self.max_connections()).ok_or_else(|| self.full())?;
         self.metrics.connections.inc();
         let permit = Permit { _place: place, metrics: self.metrics.clone() };
         client.send(consent.message.bytes()).await?;
@@ -244,12 +239,12 @@ impl Gate {
         if let Some((_, database)) = &self.database {
             startup.check(database)?;
         }
-        if self.connections.available_permits() == 0 { Err(self.full()) } else { Ok(()) }
+        if self.connections.taken() >= self.max_connections() { Err(self.full()) } else { Ok(()) }
     }
 
     /// Refuses without waiting for anything, since there is no place to wait in.
     fn turn_away(&self, peer: IpAddr, socket: Stream) {
-        let limit = self.max_connections + SPARE_LOGINS;
+        let limit = self.max_connections() + SPARE_LOGINS;
         let message = format!(
             "too many logins in progress: the limit is {limit} (max_connections + {SPARE_LOGINS})"
         );
@@ -263,14 +258,18 @@ impl Gate {
     }
 
     fn full(&self) -> Failure {
-        let limit = self.max_connections;
+        let limit = self.max_connections();
         let message =
             format!("sorry, too many clients already: this node's max_connections is {limit}");
         Failure::fatal("53300", message)
     }
 
-    fn too_slow(&self) -> Failure {
-        let limit = humantime::format_duration(self.login_timeout);
-        Failure::fatal("57014", format!("canceling authentication due to login_timeout ({limit})"))
+    fn max_connections(&self) -> usize {
+        self.limits.get().max_connections
     }
+}
+
+fn too_slow(limit: Duration) -> Failure {
+    let limit = humantime::format_duration(limit);
+    Failure::fatal("57014", format!("canceling authentication due to login_timeout ({limit})"))
 }

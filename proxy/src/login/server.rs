@@ -10,6 +10,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_postgres::config::Host;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::GateError;
@@ -17,7 +18,7 @@ use super::client::read_exactly;
 use super::failure::Failure;
 use super::startup::{CANCEL_REQUEST, TLS_REQUEST, packet};
 use super::stream::{self, Stream};
-use crate::config::Database;
+use crate::config::{Database, Live};
 use crate::wire::frame::{Frame, HEADER_SIZE, Header};
 
 const DEFAULT_PORT: u16 = 5432;
@@ -30,7 +31,7 @@ const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 /// Where the node's PostgreSQL server listens.
 pub enum Address {
     Unix(PathBuf),
-    Tcp { host: String, port: u16, tls: Option<(TlsConnector, ServerName<'static>)> },
+    Tcp { host: String, port: u16, tls: Option<(Live<Arc<ClientConfig>>, ServerName<'static>)> },
 }
 
 impl Address {
@@ -45,9 +46,8 @@ impl Address {
             _ => return Err(GateError::DatabaseHost),
         };
         let Some(tls) = &database.tls else { return Ok(Self::Tcp { host, port, tls: None }) };
-        let connector = Arc::new(crate::tls::for_database(&tls.ca)?).into();
         let name = ServerName::try_from(host.clone()).map_err(|_| GateError::DatabaseHost)?;
-        Ok(Self::Tcp { host, port, tls: Some((connector, name)) })
+        Ok(Self::Tcp { host, port, tls: Some((tls.load()?, name)) })
     }
 
     pub async fn connect(&self) -> io::Result<Stream> {
@@ -57,12 +57,12 @@ impl Address {
         };
         let mut socket = TcpStream::connect((host, port)).await?;
         stream::tune(&socket)?;
-        let Some((connector, name)) = tls else { return Ok(Stream::Tcp(socket)) };
+        let Some((settings, name)) = tls else { return Ok(Stream::Tcp(socket)) };
         socket.write_all(&packet(&[&TLS_REQUEST])).await?;
         if socket.read_u8().await? != b'S' {
             return Err(io::Error::other("the server declined TLS; turn its `ssl` setting on"));
         }
-        connector.connect(name.clone(), socket).await.map(Stream::tls)
+        TlsConnector::from(settings.get()).connect(name.clone(), socket).await.map(Stream::tls)
     }
 }
 

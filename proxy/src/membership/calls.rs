@@ -178,3 +178,39 @@ impl Report {
         followed.max_by_key(|it| (Appointment::rank(Some(it)), it.from))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use protocols::NodeId;
+
+    use super::*;
+
+    /// Changing any of these bytes needs a new version of the peer protocol.
+    #[test]
+    fn requests_keep_their_encoding() {
+        let at = Position::from_raw(5);
+        let (name, site, address) = ("n".into(), "s".into(), "a".into());
+        let samples: [(_, &[u8]); 12] = [
+            (Request::Report(None), b"\0\0"),
+            (
+                Request::Admit(Member { name, id: NodeId(2), site, address }),
+                b"\x01\x01n\x02\x01s\x01a",
+            ),
+            (Request::Remove("n".into()), b"\x02\x01n"),
+            (Request::Copy { at_least: at, firm: true }, b"\x03\x05\x01"),
+            (Request::Log { after: at }, b"\x04\x05"),
+            (Request::Channels, b"\x05"),
+            (Request::Cache(Call::Session), b"\x06\x01"),
+            (Request::Vitals, b"\x07"),
+            (Request::Status, b"\x08"),
+            (Request::Verify(7), b"\x09\x07"),
+            (Request::Mark(7), b"\x0a\x07"),
+            (Request::Repair("n".into()), b"\x0b\x01n"),
+        ];
+        for (request, bytes) in samples {
+            let opening =
+                Opening { cluster: "c".into(), name: "n".into(), fingerprint: None, request };
+            assert_eq!(postcard::to_stdvec(&opening).unwrap(), [b"\x01c\x01n\0", bytes].concat());
+        }
+    }
+}

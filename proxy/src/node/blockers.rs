@@ -56,7 +56,8 @@ impl Lookout {
         applier: &Pids,
         run: &[Entry],
     ) -> Error {
-        let Err(error) = self.watch(node.config.limits.blocker_timeout, term, applier, run).await;
+        let Err(error) =
+            self.watch(node.config.limits.get().blocker_timeout, term, applier, run).await;
         error
     }
 

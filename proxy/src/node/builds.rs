@@ -23,7 +23,8 @@ impl Node {
         let starts = Starts { begin: self.applied(), commit: self.applied() };
         let outcome = self.cluster.submit(self.cluster.next_id(), starts, keys, body).await;
         if let Outcome::Committed(position) = outcome {
-            let _ = timeout(self.config.limits.apply_timeout, self.has_applied(position)).await;
+            let _ =
+                timeout(self.config.limits.get().apply_timeout, self.has_applied(position)).await;
         }
     }
 }

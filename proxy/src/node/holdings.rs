@@ -106,7 +106,8 @@ impl Holdings {
                 tried => tried?,
             },
         };
-        let caught_up = timeout(self.node.config.limits.apply_timeout, self.catch_up(position));
+        let caught_up =
+            timeout(self.node.config.limits.get().apply_timeout, self.catch_up(position));
         caught_up.await.ok().flatten().and(lock.lease.end()).ok_or(Locking::Unreachable)?;
         let mut held = self.held();
         held.lease.get_or_insert_with(|| lock.lease.clone());

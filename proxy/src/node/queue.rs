@@ -82,7 +82,7 @@ impl Queue {
         let Some((pid, end)) = self.term.tickets.call(entry.id, entry.position) else {
             return Ok(false);
         };
-        let end = timeout(self.node.config.limits.blocker_timeout, end).await;
+        let end = timeout(self.node.config.limits.get().blocker_timeout, end).await;
         let stored = match end.ok().and_then(Result::ok).unwrap_or(TurnEnd::Unknown) {
             TurnEnd::Committed => return Ok(true),
             TurnEnd::Unused => return Ok(false),

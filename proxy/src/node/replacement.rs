@@ -45,7 +45,7 @@ impl Desk {
         let mut condition = self.condition.subscribe();
         let intact = condition.wait_for(|&it| it == Condition::Intact);
         let late = |_| not_now("it has the copy, but has not recovered yet");
-        timeout(self.node.config.limits.apply_timeout, intact).await.map(drop).map_err(late)
+        timeout(self.node.config.limits.get().apply_timeout, intact).await.map(drop).map_err(late)
     }
 
     /// To be called between two terms.

@@ -61,7 +61,7 @@ impl Term {
             node.has_applied(fence(node, id).await?).await;
             self.admin.has_committed(id).await.ok()
         };
-        timeout(node.config.limits.commit_timeout, settled).await.ok()?
+        timeout(node.config.limits.get().commit_timeout, settled).await.ok()?
     }
 }
 

@@ -281,7 +281,10 @@ impl Runtime {
         let end_sessions = async {
             if let Some(term) = term {
                 term.sessions.drain();
-                if timeout(self.node.config.limits.drain_timeout, open.closed()).await.is_err() {
+                if timeout(self.node.config.limits.get().drain_timeout, open.closed())
+                    .await
+                    .is_err()
+                {
                     tracing::warn!("ending the transactions that outlasted drain_timeout");
                 }
                 term.sessions.close();

@@ -87,7 +87,7 @@ impl Term {
         loop {
             sleep(TIDY_INTERVAL).await;
             node.cluster.flushed(self.admin.tidy().await?);
-            self.admin.forget_requests(node.config.limits.request_retention).await?;
+            self.admin.forget_requests(node.config.limits.get().request_retention).await?;
         }
     }
 }

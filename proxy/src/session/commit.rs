@@ -203,8 +203,8 @@ impl Session {
                 self.rivals = None;
                 errors::conflict()
             }
-            Outcome::Unreachable => errors::unreachable(node.config.limits.commit_timeout),
-            Outcome::Unknown => errors::outcome_unknown(node.config.limits.commit_timeout),
+            Outcome::Unreachable => errors::unreachable(node.config.limits.get().commit_timeout),
+            Outcome::Unknown => errors::outcome_unknown(node.config.limits.get().commit_timeout),
         };
         self.withdraw(pending).await;
         Err(error)
@@ -228,7 +228,7 @@ impl Session {
             return;
         }
         let mut applied =
-            pin!(timeout(node.config.limits.apply_timeout, node.has_applied(position)));
+            pin!(timeout(node.config.limits.get().apply_timeout, node.has_applied(position)));
         let applied = loop {
             match self.hold_locks_until(&mut applied, pending).await {
                 Waited::Turn(turn) => _ = self.commit_in_turn(turn, pending).await,
@@ -238,7 +238,7 @@ impl Session {
         self.withdraw(pending).await;
         if applied.is_err() {
             // It has committed, but on this connection the client would not see its own writes.
-            self.last_words = Some(errors::lagging(node.config.limits.apply_timeout).frame());
+            self.last_words = Some(errors::lagging(node.config.limits.get().apply_timeout).frame());
             self.server_gone = true;
         }
     }

@@ -134,7 +134,7 @@ impl Session {
     /// Returns whether the need was met. If not, the request has failed.
     async fn await_need(&mut self, need: Need, after: Position) -> Flow<bool> {
         let node = self.node.clone();
-        let limit = node.config.limits.commit_timeout;
+        let limit = node.config.limits.get().commit_timeout;
         let mut met = pin!(self.cancels.unless_cancelled(timeout(limit, async {
             node.has_applied(need.position(&node).await?.max(after)).await;
             Some(())
@@ -189,6 +189,6 @@ impl Need {
             Self::Valid(_) => "make sure that its tables are up to date",
             _ => "become as fresh as chorus.freshness asks",
         };
-        errors::not_fresh(what, node.config.limits.commit_timeout)
+        errors::not_fresh(what, node.config.limits.get().commit_timeout)
     }
 }

@@ -182,7 +182,7 @@ impl Session {
     /// Relays what the server sends between a login and its first ReadyForQuery.
     async fn greet(&mut self) -> Flow {
         self.replies.expect(Request::Query, Route::CLIENT);
-        let limit = self.node.config.limits.login_timeout;
+        let limit = self.node.config.limits.get().login_timeout;
         let greeted = async {
             self.settle().await?;
             self.define_settings().await?;

@@ -63,7 +63,8 @@ impl Session {
             Mode::Comparing(_) => Ok(self.recording.take()),
             Mode::Live if self.recording.peek().is_some() => Ok(self.recording.take()),
             Mode::Live => {
-                let frame = self.client.next_frame(self.node.config.limits.max_message_size)?;
+                let frame =
+                    self.client.next_frame(self.node.config.limits.get().max_message_size)?;
                 if let Some(frame) = &frame {
                     self.recording.record(frame);
                     if !std::mem::replace(&mut self.replay.is_in_request, true) {
@@ -102,7 +103,7 @@ impl Session {
     /// When waiting and replaying must end.
     pub(super) fn contention_deadline(&mut self) -> Instant {
         let since = *self.replay.losing_since.get_or_insert_with(Instant::now);
-        since + self.node.config.limits.reserve_timeout
+        since + self.node.config.limits.get().reserve_timeout
     }
 
     /// Ends the current request, unless it is lost.

@@ -81,7 +81,7 @@ impl Session {
             let keys = announced.reserve.into_iter().map(Key::whole).collect();
             let reservation = node.cluster.reserve(id, keys).await?;
             let caught_up = node.has_applied(reservation.position());
-            let _ = timeout(node.config.limits.reserve_timeout, caught_up).await;
+            let _ = timeout(node.config.limits.get().reserve_timeout, caught_up).await;
             Some(reservation)
         });
         if let Some(reservation) = self.unless_in_the_way(reserved).await? {

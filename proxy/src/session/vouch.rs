@@ -106,7 +106,7 @@ impl Session {
         if !matches!(vocabulary.split(text, dialect)[..], [Statement { kind: Kind::Read, .. }]) {
             return None;
         }
-        let limit = self.node.config.limits.commit_timeout;
+        let limit = self.node.config.limits.get().commit_timeout;
         let purities = timeout(limit, self.term.purities(vocabulary.edition)).await.ok()?.ok()?;
         if !purities.purity.holds(text, dialect)
             || parameters.iter().filter_map(|it| it.value).any(sql::may_read_clock)

@@ -28,8 +28,10 @@ pub async fn answer(
     let reached = node.marks.expect(mark);
     channel.send(&Answer::Ok(())).await?;
     let snapshot = async {
-        let stop =
-            timeout(node.config.limits.apply_timeout, reached).await.ok().and_then(Result::ok);
+        let stop = timeout(node.config.limits.get().apply_timeout, reached)
+            .await
+            .ok()
+            .and_then(Result::ok);
         let _stop = stop.ok_or_else(|| not_now("it is too far behind"))?;
         Source::open(connector).await.map_err(not_now)
     };

@@ -87,8 +87,8 @@ async fn a_reservation_holds_off_other_nodes_until_it_is_dropped() {
 
 #[tokio::test]
 async fn a_reservation_that_timed_out_or_lost_its_link_holds_nothing() {
-    let mut plan = Plan::new(3);
-    plan.configs[2].limits.reserve_timeout = Duration::from_millis(50);
+    let plan = Plan::new(3);
+    plan.configs[2].limits.update(|it| it.reserve_timeout = Duration::from_millis(50));
     let [sequencer, holder, impatient] = plan.start_all().await;
     let _held = holder.reserve(holder.next_id(), vec![Key::whole(Space(1))]).await.unwrap();
     impatient.head().await.unwrap();

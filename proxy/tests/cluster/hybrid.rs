@@ -98,7 +98,7 @@ async fn a_minority_commits_nothing_and_tells_no_head() {
     let mut group = Group::of(&[3]).await;
     for node in VOTERS {
         group.stop(node).await;
-        group.plan.configs[node].limits.commit_timeout = Duration::from_secs(2);
+        group.plan.configs[node].limits.update(|it| it.commit_timeout = Duration::from_secs(2));
         group.start(node, 0).await;
     }
     let cut_off = group.leader(&VOTERS).await;

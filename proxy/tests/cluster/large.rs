@@ -100,8 +100,8 @@ async fn an_upload_whose_link_breaks_commits_once_and_leaves_no_file() {
 
 #[tokio::test]
 async fn a_body_over_the_limit_is_refused_by_its_node_or_by_the_sequencer() {
-    let mut plan = Plan::new(2);
-    plan.configs[0].limits.max_writeset_size = 2 * MIB as u64;
+    let plan = Plan::new(2);
+    plan.configs[0].limits.update(|it| it.max_writeset_size = 2 * MIB as u64);
     let [sequencer, follower] = plan.start_all().await;
     let mut body = sequencer.body();
     body.push(filler(0, 2 * MIB)).await.unwrap();

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pgchorus::cluster::{Body, Cluster, ClusterError, Entry, Outcome};
-use pgchorus::config::{Config, Database, Limits, Member, Protocol};
+use pgchorus::config::{Config, Database, Limits, Live, Member, Protocol};
 use pgchorus::metrics::Metrics;
 use protocols::{Key, Mode, NodeId, Position, Since, Space, Starts, TxnId};
 use sql_triggers::Change;
@@ -63,17 +63,17 @@ impl Plan {
             clients: Default::default(),
             peers: Default::default(),
             freshness: Default::default(),
-            limits: Limits {
+            limits: Live::new(Limits {
                 commit_timeout: PATIENCE,
                 reserve_timeout: PATIENCE,
                 ..Limits::default()
-            },
+            }),
         };
         Self { configs: nodes.iter().map(config).collect(), dir }
     }
 
-    pub fn with_limits(mut self, change: impl Fn(&mut Limits)) -> Self {
-        self.configs.iter_mut().for_each(|config| change(&mut config.limits));
+    pub fn with_limits(self, change: impl Fn(&mut Limits)) -> Self {
+        self.configs.iter().for_each(|config| config.limits.update(&change));
         self
     }
 

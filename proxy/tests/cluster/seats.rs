@@ -69,7 +69,11 @@ async fn a_voter_behind_the_raft_log_fetches_from_a_certified_log() {
 #[tokio::test]
 async fn a_voter_behind_every_log_stops_and_goes_on_from_a_copy() {
     let mut group = Group::plan(&[3]).await;
-    group.plan.configs.iter_mut().for_each(|config| config.limits.max_log_size = 1 << 20);
+    group
+        .plan
+        .configs
+        .iter_mut()
+        .for_each(|config| config.limits.update(|it| it.max_log_size = 1 << 20));
     let mut group = group.start_all().await;
     group.stop(2).await;
     let head = outrun_the_raft_log(&group, [0, 1]).await;
@@ -100,7 +104,7 @@ async fn a_voter_that_lost_its_disk_does_not_vote_until_it_is_taken_in_again() {
 
     // These two would be a majority that never saw the commit.
     group.plan.wipe(1);
-    group.plan.configs[2].limits.commit_timeout = std::time::Duration::from_secs(4);
+    group.plan.configs[2].limits.update(|it| it.commit_timeout = std::time::Duration::from_secs(4));
     group.start(1, 0).await;
     group.start(2, 0).await;
     assert_eq!(write(&group.node(2), 2, 0).await, Outcome::Unreachable);

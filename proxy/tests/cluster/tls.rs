@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use pgchorus::cluster::{ClusterError, Outcome};
-use pgchorus::config::PeerTls;
+use pgchorus::config::{Certificates, PeerTls};
 use protocols::peer::Refusal;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
@@ -43,7 +43,7 @@ fn secured(size: u16) -> (Plan, Authority) {
     let mut plan = Plan::new(size);
     let authority = Authority::new(&plan, "ours");
     for config in &mut plan.configs {
-        config.peers.tls = Some(authority.issue(&config.node.name));
+        config.peers.tls = Some(Certificates::new(authority.issue(&config.node.name)));
     }
     (plan, authority)
 }
@@ -68,8 +68,8 @@ async fn a_follower_with_another_nodes_certificate_is_refused() {
 }
 
 /// Checks that the second node gets nothing from the first, and nothing into it.
-async fn check_no_link(mut plan: Plan) {
-    plan.configs[1].limits.commit_timeout = Duration::from_secs(1);
+async fn check_no_link(plan: Plan) {
+    plan.configs[1].limits.update(|it| it.commit_timeout = Duration::from_secs(1));
     let [sequencer, follower] = plan.start_all().await;
     assert_eq!(write(&sequencer, 1, 0).await, committed(1));
     assert_eq!(write(&follower, 2, 0).await, Outcome::Unreachable);
@@ -80,14 +80,15 @@ async fn check_no_link(mut plan: Plan) {
 async fn a_follower_signed_by_another_authority_gets_no_link() {
     let (mut plan, ours) = secured(2);
     let foreign = Authority::new(&plan, "theirs").issue("n2");
-    plan.configs[1].peers.tls = Some(PeerTls { ca: ours.dir.join("ca.pem"), ..foreign });
+    plan.configs[1].peers.tls =
+        Some(Certificates::new(PeerTls { ca: ours.dir.join("ca.pem"), ..foreign }));
     check_no_link(plan).await;
 }
 
 #[tokio::test]
 async fn a_sequencer_with_another_nodes_certificate_gets_no_link() {
     let (mut plan, ours) = secured(2);
-    plan.configs[0].peers.tls = Some(ours.issue("n3"));
+    plan.configs[0].peers.tls = Some(Certificates::new(ours.issue("n3")));
     check_no_link(plan).await;
 }
 
@@ -103,7 +104,7 @@ async fn neither_end_falls_back_to_plaintext() {
 #[tokio::test]
 async fn an_unreadable_key_is_a_configuration_error() {
     let (plan, _) = secured(1);
-    fs::remove_file(&plan.configs[0].peers.tls.as_ref().unwrap().key).unwrap();
+    fs::remove_file(plan.configs[0].peers.tls.as_ref().unwrap().files().key).unwrap();
     let error = plan.start_error(0, 0).await;
     assert!(matches!(&error, ClusterError::Configuration(text) if text.contains("n1.key")));
     assert!(error.is_configuration());

@@ -159,7 +159,7 @@ pub fn identity(node: u16) -> Identity {
 }
 
 pub fn connector(dsn: &str) -> Connector {
-    Connector::new(dsn.parse().unwrap(), None)
+    Connector::new(dsn.parse().unwrap())
 }
 
 pub async fn connect(dsn: &str) -> Client {

@@ -1,5 +1,6 @@
 //! Joining, removing, promoting and self-repair, on real processes.
 
+mod backup;
 mod joining;
 mod promotion;
 mod repair;

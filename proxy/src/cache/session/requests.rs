@@ -127,7 +127,8 @@ impl Session {
                         Ok(_) if matches!(self.find(request), Found::Hit(..)) => true,
                         Ok(fill) => break fill,
                         Err(mut flight) => {
-                            self.wait(cache.config.limits.commit_timeout, flight.changed()).await?
+                            self.wait(cache.config.limits.get().commit_timeout, flight.changed())
+                                .await?
                         }
                     }
                 }

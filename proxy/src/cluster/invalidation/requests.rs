@@ -44,7 +44,7 @@ impl Invalidation {
         };
         tokio::select! {
             biased;
-            position = timeout(self.shared().config.limits.commit_timeout, wait) => position.ok(),
+            position = timeout(self.shared().config.limits.get().commit_timeout, wait) => position.ok(),
             _ = self.shared().halt.raised() => None,
         }
     }

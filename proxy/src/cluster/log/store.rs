@@ -13,6 +13,7 @@ use crate::cluster::body::Chunks;
 use crate::cluster::directory;
 use crate::cluster::entry::Entry;
 use crate::cluster::error::{AtPath, ClusterError};
+use crate::config::{Limits, Live};
 
 /// The size in bytes, bodies included, at which a new segment starts. A small `max_log_size`
 /// lowers it, because only whole segments are purged.
@@ -24,7 +25,7 @@ const ZEROS_AHEAD: usize = 256 << 10;
 
 pub(in crate::cluster) struct Store {
     dir: PathBuf,
-    max_size: u64,
+    limits: Live<Limits>,
     /// Oldest first.
     sealed: VecDeque<Segment>,
     active: Segment,
@@ -35,7 +36,7 @@ pub(in crate::cluster) struct Store {
 
 impl Store {
     /// Cuts a torn tail off, and makes all that is left durable.
-    pub fn resume(found: Found, max_size: u64) -> Result<Self, ClusterError> {
+    pub fn resume(found: Found, limits: Live<Limits>) -> Result<Self, ClusterError> {
         let Found { dir, lineage, mut segments } = found;
         let (active, file) = match segments.pop() {
             None => create(&dir, lineage, Tip::at(Position::START))?,
@@ -47,18 +48,18 @@ impl Store {
             }
         };
         let allocated = active.len;
-        let store = Self { dir, max_size, sealed: segments.into(), active, file, allocated };
+        let store = Self { dir, limits, sealed: segments.into(), active, file, allocated };
         store.remove_strays()?;
         Ok(store)
     }
 
     /// Discards the log, and starts an empty one after `base`.
-    pub fn replace(found: Found, base: Tip, max_size: u64) -> Result<Self, ClusterError> {
+    pub fn replace(found: Found, base: Tip, limits: Live<Limits>) -> Result<Self, ClusterError> {
         for segment in &found.segments {
             remove(&found.dir, segment)?;
         }
         let (segment, _) = create(&found.dir, found.lineage, base)?;
-        Self::resume(Found { segments: vec![segment], ..found }, max_size)
+        Self::resume(Found { segments: vec![segment], ..found }, limits)
     }
 
     pub fn dir(&self) -> &Path {
@@ -86,7 +87,7 @@ impl Store {
 
     /// Starts a new segment if this one is full, and says whether it did.
     pub fn roll(&mut self) -> Result<bool, ClusterError> {
-        let is_full = self.active.size() >= SEGMENT_SIZE.min(self.max_size / SEGMENTS_PER_LOG);
+        let is_full = self.active.size() >= SEGMENT_SIZE.min(self.max_size() / SEGMENTS_PER_LOG);
         if !is_full || self.active.tip == self.active.header.base {
             return Ok(false);
         }
@@ -103,7 +104,7 @@ impl Store {
     pub(super) fn retire(&mut self, own: Position, all: Position) -> Option<Segment> {
         let oldest = self.sealed.front().filter(|oldest| oldest.tip.position <= own)?;
         if oldest.tip.position > all {
-            if self.segments().skip(1).map(Segment::size).sum::<u64>() < self.max_size {
+            if self.segments().skip(1).map(Segment::size).sum::<u64>() < self.max_size() {
                 return None;
             }
             tracing::warn!(
@@ -112,6 +113,10 @@ impl Store {
             );
         }
         self.sealed.pop_front()
+    }
+
+    fn max_size(&self) -> u64 {
+        self.limits.get().max_log_size
     }
 
     fn segments(&self) -> impl Iterator<Item = &Segment> {

@@ -144,10 +144,10 @@ async fn logins_are_limited_in_number_and_time() {
     for _ in 0..=SPARE_LOGINS {
         silent.push(door.call().await);
     }
-    eventually(async || door.gate.logins.available_permits() == 0).await;
+    eventually(async || door.gate.logins.taken() == 1 + SPARE_LOGINS).await;
     assert_eq!(door.call().await.refusal().await, "53300");
     silent.pop();
-    eventually(async || door.gate.logins.available_permits() == 1).await;
+    eventually(async || door.gate.logins.taken() == SPARE_LOGINS).await;
     assert_eq!(door.verdict("scram", PASSWORD).await, "ok");
 
     plan.limits.login_timeout = Duration::from_millis(100);

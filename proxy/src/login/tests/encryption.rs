@@ -14,7 +14,7 @@ const PLAIN: &str = "SCRAM-SHA-256";
 const PLUS: &str = "SCRAM-SHA-256-PLUS";
 
 async fn open_with(plan: &mut Plan, certificate: &Certificate) -> Door {
-    plan.clients.tls = Some(certificate.identity.clone());
+    plan.clients.tls = Some(crate::config::Certificates::new(certificate.identity.clone()));
     plan.open().await
 }
 

@@ -15,7 +15,7 @@ use tokio_postgres::NoTls;
 
 use self::caller::Caller;
 use super::{Gate, Host, Stream};
-use crate::config::{Clients, Database, Identity, Limits};
+use crate::config::{Clients, Database, Identity, Limits, Live};
 use crate::metrics::Metrics;
 
 const PASSWORD: &str = "open sesame";
@@ -92,7 +92,8 @@ impl Plan {
     /// Serves on a free port, joining admitted clients to their backends.
     async fn open(&self) -> Door {
         let metrics = Metrics::new().unwrap();
-        let gate = Gate::from_parts(Some(&self.database), &self.clients, &self.limits, metrics);
+        let limits = Live::new(self.limits);
+        let gate = Gate::from_parts(Some(&self.database), &self.clients, &limits, metrics);
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let door = Door { gate: Arc::new(gate.unwrap()), address: listener.local_addr().unwrap() };
         let (gate, backend, peer) = (door.gate.clone(), self.backend.clone(), self.peer);

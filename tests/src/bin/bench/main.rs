@@ -17,6 +17,7 @@ mod pgbench;
 mod servers;
 mod spread;
 mod throughput;
+mod verify;
 mod wide_area;
 
 use std::path::PathBuf;
@@ -78,6 +79,8 @@ enum Section {
     Copy,
     /// A node's memory for each idle connection
     Idle,
+    /// Time and memory to compare three nodes, as the data grows
+    Verify,
 }
 
 /// Systems take turns, so that the machine's changing moods fall on all of them.
@@ -150,6 +153,7 @@ impl Options {
             Section::Result => memory::slow_reader(if quick { 10 } else { 1000 }).await,
             Section::Copy => memory::copies(if quick { 2_000 } else { 500_000 }).await,
             Section::Idle => memory::idle_connections(if quick { 20 } else { 1000 }).await,
+            Section::Verify => verify::growth(if quick { 500 } else { 500_000 }).await,
         }
     }
 }

@@ -97,7 +97,7 @@ pub async fn idle_connections(count: u32) {
     );
 }
 
-fn peaks(cluster: &Cluster) -> String {
+pub fn peaks(cluster: &Cluster) -> String {
     let peaks = cluster.nodes().iter().map(|node| node.memory().peak as f64 / MEGABYTE);
     peaks.map(|peak| format!("{peak:.0} MB")).collect::<Vec<_>>().join(", ")
 }
