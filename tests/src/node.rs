@@ -63,6 +63,21 @@ impl Node {
         Db::connect(&self.backend_dsn).await
     }
 
+    /// Changes rows on this node's server alone, behind the node's back.
+    pub async fn tamper(&self, sql: &str) {
+        let triggers = |state| {
+            format!(
+                "UPDATE pg_trigger SET tgenabled = '{state}' WHERE tgfoid = 'chorus.never'::regproc;
+                 UPDATE pg_class SET relhastriggers = true
+                 WHERE oid IN (SELECT tgrelid FROM pg_trigger WHERE tgfoid = 'chorus.never'::regproc);"
+            )
+        };
+        self.connect_direct()
+            .await
+            .run(&format!("{} {sql}; {}", triggers('D'), triggers('A')))
+            .await;
+    }
+
     /// Where clients connect, on 127.0.0.1.
     pub fn port(&self) -> u16 {
         port_of(&self.dsn)

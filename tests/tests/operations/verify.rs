@@ -1,6 +1,6 @@
 //! `verify`, and its repairs.
 
-use pgchorus_tests::{Cluster, Node};
+use pgchorus_tests::Cluster;
 
 use crate::{Writer, assert_says, command, copies_taken};
 
@@ -18,17 +18,6 @@ const TABLES: &str = "
     CREATE SCHEMA other;
     REVOKE ALL ON SCHEMA other FROM PUBLIC";
 
-/// Changes one server behind its node's back.
-async fn tamper(node: &Node, sql: &str) {
-    let triggers = |state| {
-        format!(
-            "UPDATE pg_trigger SET tgenabled = '{state}' WHERE tgfoid = 'chorus.never'::regproc;
-             UPDATE pg_class SET relhastriggers = true WHERE relname IN ('items', 'notes');"
-        )
-    };
-    node.connect_direct().await.run(&format!("{} {sql}; {}", triggers('D'), triggers('A'))).await;
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn differences_are_named_and_repaired_while_writes_go_on() {
     let cluster = Cluster::start().await;
@@ -41,8 +30,7 @@ async fn differences_are_named_and_repaired_while_writes_go_on() {
     ];
     assert_says(&command(n2, &["verify"]).await.success(), "All are equal: n1, n2, n3.");
 
-    tamper(
-        n1,
+    n1.tamper(
         "UPDATE items SET label = 'old' WHERE id = 7; DELETE FROM items WHERE id = 8;
          INSERT INTO notes VALUES ('twice');
          UPDATE pg_attribute SET attnotnull = true WHERE attrelid = 'notes'::regclass AND attnum = 1",
@@ -74,8 +62,8 @@ async fn differences_are_named_and_repaired_while_writes_go_on() {
     );
 
     // Too many rows to name, and no two nodes alike.
-    tamper(n2, "UPDATE items SET label = 'second'").await;
-    tamper(n3, "UPDATE items SET label = 'third' WHERE id = 4999").await;
+    n2.tamper("UPDATE items SET label = 'second'").await;
+    n3.tamper("UPDATE items SET label = 'third' WHERE id = 4999").await;
     let found = command(n1, &["verify", "--repair"]).await;
     assert_eq!(found.stdout.matches("row (a,").count(), 100);
     assert_says(&found.stdout, "further rows of public.items differs");

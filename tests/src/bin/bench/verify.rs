@@ -24,7 +24,7 @@ async fn compare(rows: u32) -> [f64; 2] {
     );
     psql(&source.dsn("app"), &["-c", &fill, "-c", "VACUUM ANALYZE"]).await;
     source.stop().expect("the server stops");
-    cluster.start_over_from(source.pgdata(), |_| {}).await;
+    cluster.start_over_from(source.data_dir(), |_| {}).await;
 
     let verify = async |code, verdict: &str| {
         let started = Instant::now();
@@ -33,9 +33,7 @@ async fn compare(rows: u32) -> [f64; 2] {
         started.elapsed().as_secs_f64()
     };
     let equal = verify(0, "All are equal").await;
-    let spoil = "SET session_replication_role = replica; ALTER TABLE items DISABLE TRIGGER ALL;
-                 UPDATE items SET note = '' WHERE id = 42";
-    cluster.node(2).connect_direct().await.run(spoil).await;
+    cluster.node(2).tamper("UPDATE items SET note = '' WHERE id = 42").await;
     let unequal = verify(1, "row (42) of public.items").await;
     row(&[&rows, &format!("{equal:.1} s"), &format!("{unequal:.1} s"), &peaks(&cluster)]);
     [equal, unequal]
