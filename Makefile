@@ -21,7 +21,7 @@ find_postgres = $(TARGET)/$(1)/find-postgres >/dev/null \
 	$(if $(PG_BIN),,2>&1 || scripts/fetch-postgres >/dev/null)
 run_suites = $(MAKE) --no-print-directory --keep-going --jobs=$(JOBS) --output-sync $(1:%=suite-%)
 
-.PHONY: deb demo test test-core chaos bench lint postgres test-programs release
+.PHONY: deb demo test test-core test-compose chaos bench lint postgres test-programs release
 
 ## Runs three nodes on this machine until Ctrl-C. Their data stays in target/demo.
 demo: release
@@ -34,6 +34,10 @@ test: test-programs
 ## Runs the tests that depend on the version of PostgreSQL.
 test-core: test-programs
 	@$(call run_suites,$(CORE_SUITES))
+
+## Runs docker-compose.yml through a dead leader and a cut between its sites.
+test-compose:
+	tests/compose/run
 
 ## Injects at least 200 faults in 30 minutes: make chaos ARGS="--protocol seq --duration 1h --seed 7".
 chaos: release
@@ -56,7 +60,8 @@ lint:
 	tests/drivers/lint
 	cc -Wall -Wextra -Werror -fsyntax-only tests/src/bin/chaos/disk.c
 	target/drivers/venv/bin/shellcheck .ci/run scripts/fetch-postgres local-postgres/src/sweep.sh \
-		tests/src/bin/bench/install-peers packaging/build-deb packaging/postinst
+		tests/src/bin/bench/install-peers packaging/build-deb packaging/postinst \
+		packaging/service tests/compose/run tests/compose/stand-ins tests/tests/formats/record
 
 ## Fetches the pinned PostgreSQL 18, and prints the folder of its programs.
 postgres:
