@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio_rustls::rustls::client::verify_server_name;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use tokio_rustls::rustls::{self, ClientConfig, CommonState, RootCertStore, ServerConfig};
 
@@ -106,7 +107,7 @@ pub fn for_database(ca: &Path) -> Result<ClientConfig, TlsError> {
 /// Both ends of mutual TLS between nodes.
 #[derive(Clone)]
 pub struct Peers {
-    /// Accepts any certificate that the cluster's authority signed: follow with [`is_node`].
+    /// Accepts any certificate that the cluster's authority signed: follow with [`PeerCertificate`].
     pub acceptor: tokio_rustls::TlsAcceptor,
     /// Dial with [`node_name`], which the other end's certificate must carry.
     pub connector: tokio_rustls::TlsConnector,
@@ -114,12 +115,9 @@ pub struct Peers {
 
 /// Mutual TLS 1.3 under the cluster's own authority.
 pub fn for_peers(ca: &Path, cert: &Path, key: &Path) -> Result<Peers, TlsError> {
-    let roots = Arc::new(roots(ca)?);
+    let (roots, verifier) = (roots(ca)?, peer_verifier(ca)?);
     let (chain, private) = (certificates(cert)?, private_key(key)?);
     let bad_key = |error| TlsError::new(key, error, WANT_KEY);
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider())
-        .build()
-        .map_err(|error| TlsError::new(ca, error, WANT_CERTIFICATES))?;
 
     let mut server = ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -147,9 +145,21 @@ pub fn node_name(name: &str) -> Option<ServerName<'static>> {
     ServerName::try_from(name.to_owned()).ok().filter(|name| matches!(name, ServerName::DnsName(_)))
 }
 
-/// Whether the other end of an established link holds the certificate of the node called `name`.
-pub fn is_node(link: &CommonState, name: &str) -> bool {
-    PeerCertificate::of(link).names(name)
+/// Checks that peers who trust `ca` would take the holder of `cert` for the node called `name`.
+pub fn check_peer(ca: &Path, cert: &Path, name: &str) -> Result<(), TlsError> {
+    let remedy = "give this node's own certificate, signed by an authority in tls_ca";
+    let chain = certificates(cert)?;
+    let own = PeerCertificate(chain.first().cloned());
+    let Some(leaf) = own.0.as_ref().filter(|_| own.names(name)) else {
+        return Err(TlsError::new(cert, format!("it does not name {name}"), remedy));
+    };
+    let verdict = peer_verifier(ca)?.verify_client_cert(leaf, &chain[1..], UnixTime::now());
+    verdict.map(drop).map_err(|error| TlsError::new(cert, error, remedy))
+}
+
+fn peer_verifier(ca: &Path) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
+    let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots(ca)?), provider());
+    builder.build().map_err(|error| TlsError::new(ca, error, WANT_CERTIFICATES))
 }
 
 /// What the other end of an established link presented, kept until it has said who it is.
@@ -211,7 +221,7 @@ mod tests {
         let (near, far) = tokio::io::duplex(1 << 16);
         let dial = from.connector.connect(node_name(dialled).unwrap(), near);
         let (_near, far) = tokio::try_join!(dial, to.acceptor.accept(far)).ok()?;
-        ["n1", "n2"].into_iter().find(|name| is_node(far.get_ref().1, name))
+        ["n1", "n2"].into_iter().find(|name| PeerCertificate::of(far.get_ref().1).names(name))
     }
 
     #[tokio::test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::time::{sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::feed::Event;
@@ -112,11 +112,13 @@ impl Cache {
             }
         };
         let ask = async {
-            let (mut pings, mut asked) = (interval(self.ping_interval()), None);
-            pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            let (mut next_ping, mut asked) = (began, None);
             loop {
                 tokio::select! {
-                    _ = pings.tick() => sender.send(&Ask::Ping(began.elapsed())).await?,
+                    () = sleep_until(next_ping.into()) => {
+                        next_ping = Instant::now() + self.ping_interval();
+                        sender.send(&Ask::Ping(began.elapsed())).await?;
+                    }
                     () = self.has_asks.notified() => {}
                 }
                 for ask in self.take_asks(began, &mut asked) {

@@ -102,6 +102,7 @@ fn check_format(path: PathBuf) -> Result<(), ClusterError> {
     match String::from_utf8_lossy(&text).trim().parse() {
         Ok(FORMAT) => Ok(()),
         Ok(found) => Err(ClusterError::LogFormat { path, found }),
+        // Every release writes a number, so this is new or damaged, like the rest may be.
         Err(_) => create_whole(&path, format!("{FORMAT}\n").as_bytes()).map(drop),
     }
 }
@@ -125,4 +126,9 @@ pub(super) fn create_whole(path: &Path, content: &[u8]) -> Result<File, ClusterE
     fs::rename(&draft, path).at(path)?;
     path.parent().map_or(Ok(()), sync)?;
     Ok(file)
+}
+
+/// Replaces a small file in the data directory. After any crash it is old or new, and whole.
+pub fn write_whole(path: &Path, content: &[u8]) -> Result<(), ClusterError> {
+    create_whole(path, content).map(drop)
 }

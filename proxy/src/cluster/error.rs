@@ -1,4 +1,4 @@
-//! Why a node's part in the cluster cannot start or go on, and the signal that says so.
+//! Why a node's part in the cluster cannot start or go on.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use protocols::Position;
 use protocols::peer::Refusal;
-use tokio::sync::watch;
 
 /// Each text gives the cause and the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -82,29 +81,5 @@ pub(super) trait AtPath<T> {
 impl<T> AtPath<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T, ClusterError> {
         self.map_err(|error| ClusterError::Disk { path: path.to_owned(), cause: error.to_string() })
-    }
-}
-
-/// Ends everything that belongs to one [`super::Cluster`]. The first reason given is kept.
-#[derive(Clone, Default)]
-pub(super) struct Halt(watch::Sender<Option<ClusterError>>);
-
-impl Halt {
-    pub fn raise(&self, reason: ClusterError) {
-        self.0.send_if_modified(|held| {
-            let is_first = held.is_none();
-            held.get_or_insert(reason);
-            is_first
-        });
-    }
-
-    pub fn is_raised(&self) -> bool {
-        self.0.borrow().is_some()
-    }
-
-    pub async fn raised(&self) -> ClusterError {
-        let mut reason = self.0.subscribe();
-        let seen = reason.wait_for(Option::is_some).await;
-        seen.ok().and_then(|reason| reason.clone()).unwrap_or(ClusterError::Stopped)
     }
 }

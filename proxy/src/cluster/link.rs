@@ -30,7 +30,7 @@ const PREFIX: usize = size_of::<u32>();
 #[derive(Debug, thiserror::Error)]
 pub(super) enum LinkError {
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
     #[error("cannot read a large writeset: {0}")]
     Unreadable(io::Error),
     #[error("the peer closed the connection")]
@@ -52,6 +52,13 @@ pub(super) enum LinkError {
     /// Not the link's fault: this node must stop.
     #[error(transparent)]
     Fatal(#[from] ClusterError),
+}
+
+impl From<io::Error> for LinkError {
+    fn from(error: io::Error) -> Self {
+        // How TLS reports a peer that was killed.
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Closed } else { Self::Io(error) }
+    }
 }
 
 impl LinkError {

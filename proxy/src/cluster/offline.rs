@@ -115,8 +115,3 @@ fn remove_all(dir: &Path) -> Result<(), ClusterError> {
         removed => removed.at(dir),
     }
 }
-
-/// Replaces a small file in the data directory. After any crash it is old or new, and whole.
-pub fn write_whole(path: &Path, content: &[u8]) -> Result<(), ClusterError> {
-    directory::create_whole(path, content).map(drop)
-}

@@ -9,8 +9,9 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
 use super::directory::Directory;
-use super::error::{AtPath, ClusterError, Halt};
+use super::error::{AtPath, ClusterError};
 use super::follower::Follower;
+use super::halt::Halt;
 use super::hybrid::Hybrid;
 use super::listener::Host;
 use super::log::{Found, Lineage, Log, Publish, Store};

@@ -32,7 +32,7 @@ Examples:
   Try a cluster with a far site on this machine
     pgchorus dev --sites 2,1 --wan-rtt 80ms
   Put an existing database behind its first node
-    pgchorus init --node n1=db1.example.com --dsn 'host=/run/postgresql user=postgres dbname=app'
+    pgchorus init --node n1=db1.example.com --dsn 'host=127.0.0.1 user=postgres dbname=app'
     pgchorus setup -c pgchorus-cluster/n1/pgchorus.toml
     pgchorus run -c pgchorus-cluster/n1/pgchorus.toml
   See how the nodes are, and whether they hold the same

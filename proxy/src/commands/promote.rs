@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use protocols::Position;
-use sql_triggers::Identity;
 use sql_triggers::standing::standing;
 use tokio::time::{sleep, timeout};
 
@@ -40,7 +39,7 @@ pub async fn run(file: &Config, force: bool) -> Result<(), Failure> {
         ));
     }
     let connector = file.connector().map_err(usage)?;
-    let identity = Identity { cluster: file.cluster.clone(), node: file.node.id };
+    let identity = file.identity();
     let (standing, fingerprint) = standing(&connector, &identity).await?;
     let roster = Roster::read(file, standing.roster.as_deref())?;
     let known = notes.appointment()?;

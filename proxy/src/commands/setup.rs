@@ -1,12 +1,12 @@
 //! `pgchorus setup` and `pgchorus teardown`.
 
-use sql_triggers::{Connector, Identity, Report};
+use sql_triggers::{Connector, Report};
 
 use super::failure::Failure;
 use crate::config::Config;
 
 pub async fn install(config: &Config, dry_run: bool) -> Result<Report, Failure> {
-    let identity = Identity { cluster: config.cluster.clone(), node: config.node.id };
+    let identity = config.identity();
     Ok(sql_triggers::setup(&connector(config)?, &identity, dry_run).await?)
 }
 

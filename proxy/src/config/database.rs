@@ -25,6 +25,11 @@ const MOVED_OPTIONS: [(&str, &str); 4] = [
 ];
 
 impl Config {
+    /// Whose database it must be.
+    pub fn identity(&self) -> sql_triggers::Identity {
+        sql_triggers::Identity { cluster: self.cluster.clone(), node: self.node.id }
+    }
+
     /// Opens the node's own connections to its database.
     pub fn connector(&self) -> std::result::Result<Connector, TlsError> {
         let tls = self.database.tls.as_ref().map(Certificates::load).transpose()?;

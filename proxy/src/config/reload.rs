@@ -2,7 +2,7 @@
 
 use super::certificates::Files;
 use super::{CacheConfig, Certificates, Clients, Config, Peers, Role};
-use crate::tls::TlsError;
+use crate::tls::{TlsError, check_peer};
 
 /// What a reload will do, once all of it is known to work.
 #[derive(Default)]
@@ -60,7 +60,7 @@ impl<'a> Plan<'a> {
         self.steps.push(Box::new(|| own.limits.set(limits.get())));
         self.certificates("database.tls_ca", &own.database.tls, &database.tls)?;
         self.clients(&own.clients, clients)?;
-        self.peers(&own.peers, peers)
+        self.peers(&own.peers, peers, &own.node.name)
     }
 
     fn cache(&mut self, own: &'a CacheConfig, fresh: &'a CacheConfig) -> Result<(), TlsError> {
@@ -85,7 +85,7 @@ impl<'a> Plan<'a> {
         self.steps.push(Box::new(|| own.limits.set(limits.get())));
         self.steps.push(Box::new(|| own.cache.set(cache.get())));
         self.clients(&own.clients, clients)?;
-        self.peers(&own.peers, peers)
+        self.peers(&own.peers, peers, &own.name)
     }
 
     fn clients(&mut self, own: &'a Clients, fresh: &Clients) -> Result<(), TlsError> {
@@ -95,8 +95,12 @@ impl<'a> Plan<'a> {
         self.certificates("clients.tls_cert", &own.tls, tls)
     }
 
-    fn peers(&mut self, own: &'a Peers, fresh: &Peers) -> Result<(), TlsError> {
+    fn peers(&mut self, own: &'a Peers, fresh: &Peers, name: &str) -> Result<(), TlsError> {
         let Peers { tls, allow_plaintext } = fresh;
+        // Open links would hide the mistake until the next of them breaks.
+        if let Some(files) = tls.as_ref().map(Certificates::files) {
+            check_peer(&files.ca, &files.cert, name)?;
+        }
         self.fixed("peers.allow_plaintext", &own.allow_plaintext, allow_plaintext);
         self.certificates("peers.tls_cert", &own.tls, tls)
     }

@@ -2,8 +2,8 @@
 
 use indicatif::ProgressBar;
 use protocols::{Position, Tip};
+use sql_triggers::Connector;
 use sql_triggers::copy::{Load, Relation};
-use sql_triggers::{Connector, Identity};
 
 use super::Part;
 use crate::cluster::{Channel, ClusterError, Offline};
@@ -90,7 +90,7 @@ impl Taker<'_> {
         };
         self.progress.set_length(manifest.relations.iter().map(|relation| relation.size).sum());
         let config = self.caller.config;
-        let identity = Identity { cluster: config.cluster.clone(), node: config.node.id };
+        let identity = config.identity();
         let mut load = Load::begin(self.connector, &identity, &manifest, &schema).await?;
 
         self.progress.set_message(format!("rows from {}", donor.name));

@@ -7,6 +7,7 @@ mod desk;
 mod freshness;
 mod holdings;
 mod hot_spots;
+mod members;
 mod notify;
 mod purities;
 mod queue;

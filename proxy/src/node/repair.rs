@@ -11,7 +11,7 @@ use sql_triggers::{Connector, Identity};
 use tokio::time::sleep;
 
 use super::NodeError;
-use super::desk::new_appointment;
+use super::members::new_appointment;
 use super::unlogged::FAILURE_PAUSE;
 use crate::cluster::{ClusterError, Offline};
 use crate::config::{Config, Protocol};
@@ -84,7 +84,7 @@ pub async fn prepare(file: &Config, fault: Option<Fault>) -> Result<Option<Start
     }
     let mut offline = Offline::lock(file)?;
     let connector = file.connector()?;
-    let identity = Identity { cluster: file.cluster.clone(), node: file.node.id };
+    let identity = file.identity();
     let (Standing { position, roster: stored, .. }, fingerprint) =
         standing(&connector, &identity).await?;
     let roster = Roster::read(file, stored.as_deref())?;

@@ -47,6 +47,12 @@ async fn a_running_sequencer_takes_up_a_new_authority() {
     let ((_folder, [first, second]), (_other, renewed)) = tokio::join!(hosts(), hosts::<2>());
     tokio::join!(first.setup(), second.setup());
     let sequencer = first.run().await;
+    for (owner, complaint) in [(&second, "does not name n1"), (&renewed[0], "signed by")] {
+        let [cert, key] = ["node.crt", "node.key"].map(|name| owner.config.with_file_name(name));
+        first.edit(&format!("peers = {{ tls_cert = {cert:?}, tls_key = {key:?} }}"));
+        assert_says(&hang_up(&sequencer).await, &["reloaded nothing", complaint]);
+    }
+    first.edit("peers = { tls_cert = 'node.crt', tls_key = 'node.key' }");
     for (host, renewed) in [&first, &second].into_iter().zip(&renewed) {
         for name in ["ca.crt", "node.crt", "node.key"] {
             fs::copy(renewed.config.with_file_name(name), host.config.with_file_name(name))

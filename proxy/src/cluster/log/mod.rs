@@ -20,7 +20,7 @@ pub use self::reader::Reader;
 pub(super) use self::scan::Found;
 pub(super) use self::store::Store;
 use super::entry::Entry;
-use super::error::Halt;
+use super::halt::Halt;
 use super::lock;
 
 /// The weight, in bytes, of the written entries that stay in memory for readers.
