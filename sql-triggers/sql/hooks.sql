@@ -28,6 +28,7 @@ LANGUAGE plpgsql AS $$
 DECLARE
     previous text;
 BEGIN
+    PERFORM chorus.allow_own_views();
     PERFORM chorus.ddl_setup();
     previous := chorus.begin_internal();
     PERFORM chorus.globals_after_setup();

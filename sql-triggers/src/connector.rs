@@ -75,9 +75,11 @@ impl Connector {
             Some(tls) => Connection::drive(self.config.connect(tls).await?),
             None => Connection::drive(self.config.connect(NoTls).await?),
         };
-        // Older servers would refuse this setting as an option.
-        let lift = "SELECT set_config('transaction_timeout', '0', false)
-                    WHERE current_setting('transaction_timeout', true) IS NOT NULL";
+        // Older servers would refuse these settings as options.
+        let lift = "SELECT set_config(name, value, false)
+                    FROM (VALUES ('transaction_timeout', '0'),
+                                 ('restrict_nonsystem_relation_kind', '')) lifted (name, value)
+                    WHERE current_setting(name, true) IS NOT NULL";
         connection.batch_execute(lift).await?;
         Ok(connection)
     }

@@ -50,6 +50,7 @@ pub(crate) const SCRIPTS: &[&str] = &[
     include_str!("../sql/caching.sql"),
     include_str!("../sql/roster.sql"),
     include_str!("../sql/unlogged.sql"),
+    include_str!("../sql/views.sql"),
     include_str!("../sql/hooks.sql"),
     include_str!("../sql/copy/source.sql"),
     include_str!("../sql/copy/load.sql"),

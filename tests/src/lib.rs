@@ -51,7 +51,7 @@ mod db;
 pub mod drivers;
 mod node;
 mod programs;
-mod report;
+pub mod report;
 mod wait;
 pub mod wire;
 

@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use local_postgres::Server;
+use tokio::io::AsyncReadExt;
 use tokio::process::Command;
 
 /// Only there to turn a hang into a failure; pgbench runs and restores take their time.
@@ -97,13 +98,18 @@ impl Finished {
 
 /// Runs a program to its end, with no input.
 pub async fn finish(command: &mut Command) -> Finished {
-    let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
-    match tokio::time::timeout(RUN_TIMEOUT, output).await {
-        Ok(Ok(output)) => Finished {
-            code: output.status.code(),
-            stdout: String::from_utf8_lossy(&output.stdout).into_owned(),
-            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
-        },
-        failure => panic!("{:?}: {failure:?}", command.as_std()),
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let mut out = child.stdout.take().expect("it is piped");
+    let mut err = child.stderr.take().expect("it is piped");
+    let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+    let run = async {
+        tokio::try_join!(child.wait(), out.read_to_end(&mut stdout), err.read_to_end(&mut stderr))
+    };
+    let ended = tokio::time::timeout(RUN_TIMEOUT, run).await;
+    let [stdout, stderr] = [stdout, stderr].map(|it| String::from_utf8_lossy(&it).into_owned());
+    match ended {
+        Ok(Ok((status, ..))) => Finished { code: status.code(), stdout, stderr },
+        failure => panic!("{:?}: {failure:?}\n{stdout}\n{stderr}", command.as_std()),
     }
 }

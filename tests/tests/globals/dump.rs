@@ -75,3 +75,34 @@ async fn a_dump_restores_through_a_node_and_back_into_a_plain_server() {
         assert_eq!(db.value(ORDER).await, "t");
     }
 }
+
+/// pg_dump sets this. It shows only when one of our queries is planned, so each case connects anew.
+#[tokio::test]
+async fn a_session_that_may_use_no_views_does_everything_else() {
+    let cluster = Cluster::start().await;
+    let restrict =
+        "ALTER DATABASE app SET restrict_nonsystem_relation_kind = 'view, foreign-table'";
+    cluster.connect(0).await.run(&format!("CREATE VIEW v AS SELECT 1; {restrict}")).await;
+    cluster.settle().await;
+    for node in cluster.nodes() {
+        node.restart().await;
+    }
+    for sql in [
+        "SELECT set_config('application_name', 'dumper', false)",
+        "CREATE TABLE t (id serial PRIMARY KEY, n int); CREATE ROLE reader",
+        "INSERT INTO t (n) VALUES (1), (2)",
+        "SELECT setval('t_id_seq', 100)",
+        "CREATE INDEX CONCURRENTLY ON t (n)",
+        "ALTER TABLE t OWNER TO reader",
+        "BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE t; UPDATE t SET n = n + 1; COMMIT",
+        "BEGIN; SELECT pg_advisory_xact_lock(1) FROM t FOR UPDATE; COMMIT",
+        "BEGIN; DECLARE c CURSOR WITH HOLD FOR TABLE t; DELETE FROM t WHERE n = 2; COMMIT",
+        "CREATE MATERIALIZED VIEW m AS TABLE t",
+    ] {
+        cluster.connect(1).await.run(sql).await;
+    }
+    cluster.assert_converged().await;
+    let db = cluster.connect(2).await;
+    assert_eq!(db.value("SELECT n FROM m").await, "3");
+    assert_eq!(db.sqlstate("TABLE v").await, "55000");
+}

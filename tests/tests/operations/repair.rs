@@ -92,6 +92,10 @@ async fn unlogged_rows_come_back_while_any_node_has_them(protocol: &str) {
     let fill = "CREATE UNLOGGED TABLE cache (n int PRIMARY KEY); INSERT INTO cache VALUES (1)";
     cluster.connect(0).await.run(fill).await;
     cluster.settle().await;
+    // A crash that also undid this commit would need no copy: the log would fill the table again.
+    for node in cluster.nodes() {
+        node.connect_direct().await.run("CHECKPOINT").await;
+    }
 
     // Even a sequencer goes on ordering the others' commits meanwhile.
     let writer = Writer::start(cluster.node(2), "UPDATE cache SET n = n + 1").await;

@@ -1,7 +1,10 @@
 //! A cluster as an operator grows it: one existing database, then `enroll` and `join`, with TLS.
 
+use std::fs;
+
 use pgchorus_tests::{
-    Contents, Node, Scratch, Server, finish, free_ports, pgchorus, plain_server, psql, wait_for,
+    Contents, Node, Scratch, Server, finish, free_ports, pgchorus, plain_server, psql, report,
+    wait_for,
 };
 use serde_json::json;
 
@@ -39,7 +42,10 @@ impl Site {
 
     /// A host with an empty database and its files.
     pub async fn enroll(&self, name: &str, flags: &[&str]) -> Host {
-        host(&self.scratch, &[&["enroll"], flags].concat(), "", name).await
+        let host = host(&self.scratch, &[&["enroll"], flags].concat(), "", name).await;
+        let folders = fs::read_dir(self.scratch.path()).expect("the folder can be read").flatten();
+        report::show_on_panic(folders.map(|it| it.path().join("pgchorus.log")).collect());
+        host
     }
 
     pub async fn join(&self, name: &str) -> Host {
