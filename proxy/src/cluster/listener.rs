@@ -29,6 +29,8 @@ const LINKS_PER_NODE: usize = 8;
 const SPARE_CONNECTIONS: usize = 64;
 /// The pause after a failed accept, which usually means that file descriptors ran out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// How long a removed node keeps its links, so that it can learn of that and give up its lease.
+const FAREWELL: Duration = Duration::from_secs(3);
 
 /// What this node does for callers.
 #[derive(Clone)]
@@ -104,7 +106,16 @@ async fn serve(socket: TcpStream, from: SocketAddr, shared: Arc<Shared>, host: H
             _ => Err(Refusal::Protocol.into()),
         }
     };
-    match served.await {
+    let removed = async {
+        shared.has_lost(|it| it.id == hello.node && it.name == hello.name).await;
+        tokio::time::sleep(FAREWELL).await;
+    };
+    let ended = tokio::select! {
+        ended = served => ended,
+        // A frame may be half written, so the refusal must wait for its next call.
+        () = removed => Err(LinkError::Unavailable),
+    };
+    match ended {
         Ok(()) => {}
         Err(LinkError::Refused(refusal)) => caller.refuse(&who, refusal).await,
         Err(LinkError::Fatal(error)) => shared.halt.raise(error),

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use protocols::{Key, NodeId, Position, Tip};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::{Cluster, ClusterError, Errand, Reservation, Shared, lock};
 use crate::config::{Config, Member};
@@ -13,7 +13,7 @@ use crate::config::{Config, Member};
 const WAITING_ERRANDS: usize = 32;
 
 pub(super) struct Upkeep {
-    members: Mutex<Vec<Member>>,
+    members: watch::Sender<Vec<Member>>,
     leaving: Mutex<Vec<NodeId>>,
     arriving: mpsc::Sender<Errand>,
     errands: tokio::sync::Mutex<mpsc::Receiver<Errand>>,
@@ -23,7 +23,7 @@ pub(super) struct Upkeep {
 impl Upkeep {
     pub fn new(config: &Config) -> Self {
         let (arriving, errands) = mpsc::channel(WAITING_ERRANDS);
-        let members = Mutex::new(config.nodes.clone());
+        let members = watch::Sender::new(config.nodes.clone());
         let (leaving, schema_holds) = Default::default();
         Self { members, leaving, arriving, errands: errands.into(), schema_holds }
     }
@@ -45,7 +45,13 @@ impl Upkeep {
 impl Shared {
     /// The members as of now. Those in the configuration are only the first.
     pub(super) fn members(&self) -> Vec<Member> {
-        lock(&self.upkeep.members).clone()
+        self.upkeep.members.borrow().clone()
+    }
+
+    /// Resolves once no member is `wanted`.
+    pub(super) async fn has_lost(&self, wanted: impl Fn(&Member) -> bool) {
+        // The sender is ours, so the wait cannot fail.
+        let _ = self.upkeep.members.subscribe().wait_for(|all| !all.iter().any(&wanted)).await;
     }
 }
 
@@ -58,7 +64,7 @@ impl Cluster {
     /// Those who are `leaving` stay members, but give up their votes.
     pub fn set_members(&self, members: Vec<Member>, leaving: Vec<NodeId>) {
         *lock(&self.shared().upkeep.leaving) = leaving;
-        *lock(&self.shared().upkeep.members) = members;
+        self.shared().upkeep.members.send_replace(members);
     }
 
     /// Whether a node's vote may count, or `None` if this node cannot tell.

@@ -1,6 +1,6 @@
 //! `join`, `enroll` and `remove`.
 
-use pgchorus_tests::{Background, Contents, Db, Signal, pgchorus, psql, wait_for};
+use pgchorus_tests::{Background, Cluster, Contents, Db, Signal, pgchorus, psql, wait_for};
 
 use crate::site::{Site, assert_equal};
 use crate::{Writer, assert_says, command, log_size, write_ballast};
@@ -95,6 +95,21 @@ async fn a_database_grows_into_a_cluster_and_shrinks_under_hybrid() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_database_grows_into_a_cluster_and_shrinks_under_invalidation() {
     a_database_grows_into_a_cluster_and_shrinks("invalidation").await;
+}
+
+/// Without its database it cannot read of its removal, and it has no reason to call again.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_removed_node_loses_the_links_that_it_had() {
+    for protocol in ["seq", "hybrid"] {
+        let cluster = Cluster::start_with(&["--protocol", protocol]).await;
+        let n3 = cluster.node(2);
+        n3.stop_postgres().await;
+        command(cluster.node(0), &["remove", "n3"]).await.success();
+        wait_for("n3 to be refused", async || n3.log().contains("knows no member")).await;
+        n3.start_postgres().await;
+        n3.wait_ended().await;
+        assert_says(&n3.log(), "was removed");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
