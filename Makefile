@@ -12,9 +12,11 @@ suites = $(sort $(basename $(notdir $(wildcard $(1:%=%/tests/*.rs)))) \
 	$(notdir $(patsubst %/main.rs,%,$(wildcard $(1:%=%/tests/*/main.rs)))))
 # The longest suite starts first.
 SUITES := chaos $(filter-out chaos,$(call suites,*)) units docs
-# Long runs, and tests of programs around the database, need only one version of PostgreSQL.
-CORE_SUITES := units $(filter-out bank chaos commands drivers harness hybrid invalidation, \
+# Long runs, and tests of what happens between nodes or around the database, need only one version
+# of PostgreSQL.
+CORE_SUITES := units $(filter-out bank chaos commands drivers freshness harness hybrid invalidation, \
 	$(call suites,local-postgres sql-triggers tests))
+NOT_CORE := under_hybrid under_invalidation promotion:: cluster:: a_cache_node_below_another
 
 # Sees that there is a PostgreSQL, with the programs in the folder $(1).
 find_postgres = $(TARGET)/$(1)/find-postgres >/dev/null \
@@ -33,7 +35,7 @@ test: test-programs
 
 ## Runs the tests that depend on the version of PostgreSQL.
 test-core: test-programs
-	@$(call run_suites,$(CORE_SUITES))
+	@$(call run_suites,$(CORE_SUITES)) ARGS='-- $(NOT_CORE:%=--skip %)'
 
 ## Runs docker-compose.yml through a dead leader and a cut between its sites.
 test-compose:
